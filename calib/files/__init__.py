@@ -1,0 +1,1 @@
+"""Users' files as bytes, text and TOML, and writing that leaves nothing half done."""

@@ -1,0 +1,125 @@
+"""A TOML file that can say on which line a key stands, with checked access to its values."""
+
+import math
+import re
+import tomllib
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from calib.errors import InputError, suggest
+from calib.files.text import plain
+
+FORMAT = 1
+
+_TYPE_NAMES = {str: "text in quotes", bool: "true or false", list: "a list", dict: "a table"}
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table inside a TOML document; `path` holds the words that lead to it in the text."""
+
+    values: dict[str, Any]
+    text: str
+    file: str
+    path: tuple[str, ...] = ()
+
+    def error(self, cause: str, mend: str, *near: str) -> InputError:
+        """An error at the line reached by finding each word of the path, then of `near`, in turn."""
+        code = re.sub(r"(?m)(^|\s)#.*$", r"\1", self.text)
+        position, line = 0, None
+        for index, word in enumerate((*self.path, *near)):
+            escaped = re.escape(word)
+            patterns = [rf"(?m)^[ \t]*\[*[ \t]*\"?{escaped}\"?(?=[ \t]*[\].=])"] if index == 0 else []
+            for pattern in [*patterns, rf"(?<!\w){escaped}(?!\w)"]:
+                if found := re.compile(pattern).search(code, position):
+                    position, line = found.end(), code.count("\n", 0, found.start()) + 1
+                    break
+        return InputError(cause, mend, self.file, line)
+
+    def allow(self, keys: Collection[str], what: str = "key") -> None:
+        """Refuse any key that is not one of `keys`."""
+        for key in self.values:
+            if key not in keys:
+                raise self.error(f"unknown {what} '{key}'", suggest(key, keys), key)
+
+    def get(self, key: str, kind: type, default: Any = None) -> Any:
+        """The value of `key`, which must be of type `kind` if it is there."""
+        value = self.values.get(key, default)
+        if value is not None and not isinstance(value, kind):
+            raise self.error(f"'{key}' is {value!r:.60}", f"Write it as {_TYPE_NAMES[kind]}.", key)
+        return value
+
+    def number(self, key: str, positive: bool = False) -> float | None:
+        """The finite number under `key`, or None if the key is absent."""
+        if key not in self.values:
+            return None
+        value = self.values[key]
+        if not is_number(value):
+            mend = "Write a number such as 12.5, without quotes or a unit."
+            raise self.error(f"'{key}' is {value!r:.60}, which is not a usable number", mend, key)
+        if positive and value < 1e-15:
+            raise self.error(f"'{key}' is {value}", "Give a value above zero.", key)
+        return float(value)
+
+    def words(self, key: str) -> list[str]:
+        """The list of strings under `key`; empty if the key is absent."""
+        words = self.get(key, list, [])
+        if not all(isinstance(word, str) for word in words):
+            raise self.error(f"'{key}' is not a list of names", 'Write it like ["q1", "q2"].', key)
+        return words
+
+    def section(self, key: str) -> "Section":
+        """The table under `key`; empty if the key is absent."""
+        return Section(self.get(key, dict, {}), self.text, self.file, (*self.path, key))
+
+    def sections(self, key: str) -> list["Section"]:
+        """The list of tables under `key`."""
+        tables = self.get(key, list, [])
+        if not all(isinstance(table, dict) for table in tables):
+            raise self.error(f"'{key}' is not a list of tables", "Write each entry as { ... }.", key)
+        # The nth entry is reached by passing n opening braces, or n headers of an array of tables.
+        headed = re.search(rf"\[\[[^\]\n]*\b{key}\s*\]\]", self.text)
+        return [
+            Section(table, self.text, self.file, (*self.path, *([key] * n if headed else [key, *"{" * n])))
+            for n, table in enumerate(tables, start=1)
+        ]
+
+
+def is_number(value: object) -> bool:
+    """Whether `value` is a number small enough that sums of its squares stay finite."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return False
+    return abs(value) < 1e15 and math.isfinite(value)
+
+
+def parse_document(text: str, file: str) -> Section:
+    """The top table of a TOML text in one of our formats."""
+    try:
+        values = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        retyped = plain(text).translate(str.maketrans("“”", '""'))
+        if retyped != text:
+            return parse_document(retyped, file)
+        raise _syntax_error(str(error), text, file) from None
+    document = Section(values, text, file)
+    if problem := format_problem(values.get("format", FORMAT)):
+        raise document.error(*problem, "format")
+    return document
+
+
+def format_problem(number: object) -> tuple[str, str] | None:
+    """Cause and mend if this release cannot read a stored file of format `number`."""
+    if type(number) is not int or number < 1:
+        return f"{number!r:.40} is not a format number", f"Write format = {FORMAT}."
+    if number > FORMAT:
+        return f"format {number} is newer than this release reads", "Upgrade pkm-calib."
+    return None
+
+
+def _syntax_error(message: str, text: str, file: str) -> InputError:
+    found = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", message)
+    line = int(found[1]) if found and found[1] else text.rstrip().count("\n") + 1
+    cause = message[: found.start()] if found else "nested too deeply or too long"
+    mend = 'Write key = 12.5 or key = "text", with a decimal point, each key once.'
+    return InputError(f"not valid TOML: {cause[0].lower()}{cause[1:]}", mend, file, line)

@@ -1,0 +1,1 @@
+"""The estimator, and what can be said about its result."""

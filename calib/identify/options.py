@@ -1,0 +1,100 @@
+"""The choices that a user makes for a fit."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+from calib.errors import InputError, suggest
+from calib.files.document import is_number
+from calib.measurements.base import Setting
+from calib.model.machine import Machine
+
+Names = str | Iterable[str]  # 'offset_*,rod1' or ['offset_*', 'rod1']
+Noise = str | Iterable[str] | Mapping[str, float]  # 'x,y,z=0.02', a list of those, or {'x,y,z': 0.02}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `calib.fit`, in the plain form in which a job file stores them."""
+
+    free: list[str] | None = None
+    fix: list[str] = field(default_factory=list)
+    prior: bool = True
+    frame: str = "fit"
+    estimator: str = "gauss-markov"
+    sigma: dict[str, float] = field(default_factory=dict)
+    kind: list[str] = field(default_factory=list)
+    validate: bool = True
+    keep_outliers: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in (("frame", ("fit", "base")), ("estimator", ("gauss-markov", "ols"))):
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"unknown {name} '{value}'", suggest(str(value), choices))
+
+    @property
+    def setting(self) -> Setting:
+        """The part that measurements need."""
+        return Setting(in_base_frame=self.frame == "base", differences=self.estimator == "ols")
+
+    def free_parameters(self, machine: Machine) -> list[str]:
+        """The parameters to fit, in the machine's order."""
+        names = machine.settings
+        free = (
+            {n for n in names if not names[n].fixed}
+            if self.free is None
+            else _matching(self.free, names, "free")
+        )
+        free -= _matching(self.fix, names, "fix")
+        return [name for name in names if name in free]
+
+    def declared_noise(self, columns: Collection[str]) -> dict[str, float]:
+        """The declared σ of each of `columns` that has one."""
+        return {
+            n: sigma for pattern, sigma in self.sigma.items() for n in _matching([pattern], columns, "sigma")
+        }
+
+    def kinds_for(self, tables: int) -> list[str | None]:
+        """The kind of each table; None where its columns decide."""
+        if len(self.kind) not in (0, 1, tables):
+            raise InputError(
+                f"{len(self.kind)} kinds are given for {tables} tables", "Give one, or one for each."
+            )
+        kinds: list[str | None] = [None if kind == "auto" else kind for kind in self.kind or ["auto"]]
+        return kinds if len(kinds) == tables else kinds * tables
+
+
+def _matching(patterns: Iterable[str], names: Collection[str], option: str) -> set[str]:
+    found: set[str] = set()
+    for pattern in patterns:
+        if not (matches := [name for name in names if fnmatchcase(name, pattern)]):
+            raise InputError(f"--{option} names '{pattern}', which matches nothing", suggest(pattern, names))
+        found.update(matches)
+    return found
+
+
+def split_names(names: Names | None) -> list[str]:
+    """Single names or patterns out of text with commas, or a list of such."""
+    parts = [names] if isinstance(names, str) else names if names is not None else []
+    return [name.strip() for part in parts for name in part.split(",") if name.strip()]
+
+
+def split_noise(noise: Noise | None) -> dict[str, float]:
+    """σ by column name or pattern."""
+    if isinstance(noise, Mapping):
+        noise = [f"{names}={sigma}" for names, sigma in noise.items()]
+    if noise is not None and not isinstance(noise, Iterable):
+        noise = str(noise)
+    declared: dict[str, float] = {}
+    for entry in [noise] if isinstance(noise, str) else noise or []:
+        names, _, text = entry.partition("=")
+        try:
+            sigma = float(text)
+        except ValueError:
+            sigma = 0.0
+        if not (split_names(names) and is_number(sigma) and sigma > 0):
+            raise InputError(
+                f"--sigma '{entry}' is not understood", "Give columns and a noise above zero: 'x,y,z=0.02'."
+            )
+        declared |= dict.fromkeys(split_names(names), sigma)
+    return declared

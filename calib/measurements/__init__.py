@@ -1,0 +1,48 @@
+"""The kinds of measurement, one file each, and the choice among them."""
+
+from collections.abc import Sequence
+
+from calib.errors import InputError, listing, suggest
+from calib.measurements.base import Measurement, Setting
+from calib.measurements.distance import Distance
+from calib.measurements.encoders import Encoders
+from calib.measurements.leg_gauge import LegGauge
+from calib.measurements.pose import Pose
+from calib.measurements.position import Position
+from calib.measurements.probe import Probe
+from calib.measurements.span import Span
+from calib.model.machine import Machine
+from calib.tables.table import Table
+
+# In the order in which they are tried on a table's columns.
+_ORDER: tuple[type[Measurement], ...] = (LegGauge, Span, Pose, Position, Distance, Probe, Encoders)
+KINDS = {kind.kind: kind for kind in _ORDER}
+
+
+def bind(machine: Machine, table: Table, setting: Setting, kind: str | None = None) -> Measurement:
+    """The table as a measurement of `kind`, or of the kind that its columns tell."""
+    if kind is not None and kind not in KINDS:
+        raise InputError(f"unknown kind of measurement '{kind}'", suggest(kind, KINDS))
+    chosen = KINDS[kind] if kind else next((k for k in _ORDER if k.recognises(table, machine)), None)
+    if chosen is None:
+        mend = "Add or rename one: x, y, z (with roll, pitch, yaw for a pose), distance, height or reading."
+        raise table.error(f"no column holds a measurement, among {listing(table.frame.columns, 14)}", mend)
+    return chosen(machine, table, setting)
+
+
+def bind_all(
+    machine: Machine, tables: Sequence[Table], setting: Setting, kinds: Sequence[str | None]
+) -> list[Measurement]:
+    """A measurement for each table, followed by those that they imply."""
+    given = [bind(machine, table, setting, kind) for table, kind in zip(tables, kinds, strict=True)]
+    return given + [implied for measurement in given for implied in _implied_encoders(measurement)]
+
+
+def _implied_encoders(measurement: Measurement) -> list[Measurement]:
+    """On a redundant machine, the check of the encoders against each other that another table also holds."""
+    single = len(measurement.postures) == 1 and not isinstance(measurement, Encoders)
+    if not (single and measurement.kinematics.redundancy) or measurement.commanded:
+        return []
+    encoders = Encoders(measurement.machine, measurement.table, measurement.setting)
+    encoders.implied = True
+    return [] if encoders.are_commands() else [encoders]

@@ -1,0 +1,55 @@
+"""The readings of a machine that has more sensors than freedoms, checked against each other."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calib.arrays import Array
+from calib.measurements.base import Channel, Comparison, Measurement, Prediction
+from calib.model.assembly import Assembly
+from calib.model.machine import Machine
+from calib.tables.table import Table
+
+
+class Encoders(Measurement):
+    """The residuals are the smallest corrections to the readings that let every loop close."""
+
+    kind = "encoders"
+    noise_in_joints = True
+
+    @classmethod
+    def recognises(cls, table: Table, machine: Machine) -> bool:
+        return machine.kinematics.redundancy > 0
+
+    def _columns(self, table: Table) -> tuple[Sequence[str], Sequence[str]]:
+        if not self.kinematics.redundancy:
+            cause = "encoders alone say nothing here: the machine has no more sensors than freedoms"
+            raise table.error(cause, "Measure the tool with an instrument.")
+        return self.machine.joints, []  # goals will not do: commands always agree with the model
+
+    def _read(self) -> None:
+        self.channels = [Channel(joint, self.machine.structure.units[joint]) for joint in self.machine.joints]
+        self.measured = self.readings[:, 0]
+
+    def predict(self, assemblies: Sequence[Assembly], setup: Array, rows: Array) -> Prediction:
+        corrections = assemblies[0].states[:, : len(self.channels)] - self.measured[rows]
+        return Prediction(corrections, np.zeros((*corrections.shape, 0)), [])
+
+    def compare(self, assemblies: Sequence[Assembly], setup: Array, rows: Array) -> Comparison:
+        comparison = super().compare(assemblies, setup, rows)
+        names = assemblies[0].names
+        return comparison._replace(by_names=assemblies[0].corrections(names)[None]) if names else comparison
+
+    def noise_shape(self, assemblies: Sequence[Assembly], rows: Array, sigmas: Array) -> Array:
+        # Only the part of the noise that no motion of the machine explains shows as a correction.
+        return -assemblies[0].corrections(self.machine.joints) * sigmas / sigmas[:, None]
+
+    def errors(self, residuals: Array) -> Array:
+        return residuals[:, [channel.unit == self.unit for channel in self.channels]]
+
+    def are_commands(self) -> bool:
+        """Whether the rows close the uncalibrated model to their last digit, as computed values do."""
+        for decimals in range(7):
+            if np.allclose(self.measured, self.measured.round(decimals), rtol=0, atol=1e-9):
+                break
+        return bool(np.abs(self.states[:, 0, : len(self.channels)] - self.measured).max() < 10.0**-decimals)

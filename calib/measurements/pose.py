@@ -1,0 +1,82 @@
+"""Position and orientation of a target frame on the platform, seen by an instrument."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calib.arrays import Array
+from calib.measurements.base import Channel, Lever, Measurement, Prediction, point_unknowns, rotation_unknowns
+from calib.measurements.mounting import carried, instrument_rotations, vector_of
+from calib.measurements.position import mean_shift, seen_from
+from calib.model import rotations
+from calib.model.assembly import Assembly
+from calib.model.goals import ANGLES, AXES, POSE, POSE_UNITS
+from calib.model.machine import Machine
+from calib.model.postures import QUATERNION, quaternion_angles
+from calib.tables.table import Table
+
+
+class Pose(Measurement):
+    """Set-up: instrument_from_base, then platform_from_target, each a shift and a rotation vector.
+
+    The residuals named roll, pitch and yaw are small turns about the instrument's x, y and z.
+    """
+
+    kind = "pose"
+
+    @classmethod
+    def recognises(cls, table: Table, machine: Machine) -> bool:
+        return any(table.has(name) for name in ANGLES + QUATERNION if name not in machine.joints)
+
+    def _columns(self, table: Table) -> tuple[Sequence[str], Sequence[str]]:
+        self._quaternions = any(map(table.has, QUATERNION)) and not all(map(table.has, ANGLES))
+        return [], AXES + (QUATERNION if self._quaternions else ANGLES)
+
+    def _read(self) -> None:
+        angles = quaternion_angles(self.table) if self._quaternions else self.table.matrix(ANGLES, "deg")
+        angles[np.isnan(angles).any(axis=1)] = np.nan
+        self.channels = [Channel(name, POSE_UNITS[name]) for name in POSE]
+        self.measured = np.hstack([self.table.matrix(AXES, "mm"), angles])
+        self._target_from_instrument = rotations.from_angles(np.nan_to_num(angles)).swapaxes(1, 2)
+        if not self.setting.in_base_frame:
+            self.unknowns += point_unknowns("instrument") + rotation_unknowns("instrument")
+            self.unknowns += point_unknowns("target", small=True) + rotation_unknowns("target")
+
+    def predict(self, assemblies: Sequence[Assembly], setup: Array, rows: Array) -> Prediction:
+        instrument, target = np.split(setup if setup.size else np.zeros(12), 2)
+        points, base_from_platform, by_twist = carried(assemblies[0], target[:3])
+        points, by_instrument, instrument_from_base = seen_from(instrument, points)
+        instrument_from_platform = instrument_from_base @ base_from_platform
+        predicted = instrument_from_platform @ rotations.from_vector(target[3:])
+        turns = rotations.to_vector(predicted @ self._target_from_instrument[rows])
+        by_spin = rotations.vector_rate_from_spin(turns)
+
+        lever = np.zeros((len(rows), 6, 6))
+        lever[:, :3], lever[:, 3:, 3:] = instrument_from_base @ by_twist, by_spin @ instrument_from_base
+        by_setup = np.zeros((len(rows), 6, setup.size))
+        if setup.size:
+            by_setup[:, :3, :6], by_setup[:, :3, 6:9] = by_instrument, instrument_from_platform
+            by_setup[:, 3:, 3:6] = by_spin @ rotations.spin_from_vector_rate(instrument[3:])
+            by_setup[:, 3:, 9:] = (
+                by_spin @ instrument_from_platform @ rotations.spin_from_vector_rate(target[3:])
+            )
+        residuals = np.hstack([points - self.measured[rows, :3], turns])
+        return Prediction(residuals, by_setup, [Lever(0, assemblies[0].platform, lever)])
+
+    def guesses(self, assemblies: Sequence[Assembly], rows: Array) -> list[Array]:
+        assembly, seen = assemblies[0], self.measured[rows, :3]
+        in_base, base_from_platform = (
+            assembly.position(assembly.platform),
+            assembly.rotation(assembly.platform),
+        )
+        oriented = self.present[rows, 3]
+        guesses = []
+        for rotation in instrument_rotations(in_base, seen):
+            target_from_platform = self._target_from_instrument[rows] @ rotation @ base_from_platform
+            mount = rotations.nearest_rotation(target_from_platform[oriented].sum(axis=0)).T
+            shift = mean_shift(seen, in_base @ rotation.T)
+            guesses.append(np.concatenate([shift, vector_of(rotation), np.zeros(3), vector_of(mount)]))
+        return guesses
+
+    def tied_to_base(self) -> list[int]:
+        return list(range(6)) if self.setting.in_base_frame else []

@@ -1,0 +1,41 @@
+"""The distance between the tool's positions at two postures, as measured on a part that it made."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calib.arrays import Array
+from calib.measurements.base import Channel, Lever, Measurement, Prediction
+from calib.measurements.distance import length_and_direction
+from calib.model.assembly import Assembly
+from calib.model.goals import AXES
+from calib.model.machine import Machine
+from calib.tables.table import Table
+
+
+class Span(Measurement):
+    """The postures are in columns that end in _a and _b. There is no set-up."""
+
+    kind = "span"
+    postures = ("_a", "_b")
+
+    @classmethod
+    def recognises(cls, table: Table, machine: Machine) -> bool:
+        names = [*machine.joints, *(f"goal_{axis}" for axis in AXES)]
+        return any(table.has(f"{name}_a") and name + "_a" not in machine.joints for name in names)
+
+    def _columns(self, table: Table) -> tuple[Sequence[str], Sequence[str]]:
+        return ["distance"], []
+
+    def _read(self) -> None:
+        self.channels = [Channel("distance", "mm")]
+        self.measured = self.table.matrix(["distance"], "mm")
+
+    def predict(self, assemblies: Sequence[Assembly], setup: Array, rows: Array) -> Prediction:
+        first, second = assemblies
+        lengths, along = length_and_direction(
+            second.position(second.platform) - first.position(first.platform)
+        )
+        rates = along @ np.eye(3, 6)
+        levers = [Lever(0, first.platform, -rates), Lever(1, second.platform, rates)]
+        return Prediction(lengths - self.measured[rows], np.zeros((len(rows), 1, 0)), levers)

@@ -1,0 +1,1 @@
+"""One model for every machine: chains, closures and their kinematics."""

@@ -1,0 +1,57 @@
+"""Wanted poses of the platform, whole or in part, as equations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.arrays import Array
+from calib.model import rotations
+from calib.model.structure import Placement
+
+AXES = ("x", "y", "z")
+ANGLES = ("roll", "pitch", "yaw")
+POSE = AXES + ANGLES
+POSE_UNITS = dict.fromkeys(AXES, "mm") | dict.fromkeys(ANGLES, "deg")
+
+
+def poses_of(placement: Placement) -> Array:
+    """x, y, z, roll, pitch, yaw of the platform, (rows, 6)."""
+    angles = rotations.to_angles(placement.rotation(placement.platform))
+    return np.hstack([placement.position(placement.platform), angles])
+
+
+def pose_rates(placement: Placement, names: Sequence[str]) -> Array:
+    """`poses_of` by `names`, (rows, 6, names)."""
+    twist = placement.twist(placement.platform, names)
+    return np.hstack([twist[:, :3], rotations.angle_rates(poses_of(placement)[:, 3:]) @ twist[:, 3:]])
+
+
+@dataclass(frozen=True)
+class Goals:
+    """`poses` (rows, 6), of which the coordinates marked in `given` (6,) are prescribed."""
+
+    poses: Array
+    given: Array
+
+    def errors(self, placement: Placement, rows: Array, lever: float) -> tuple[Array, Array]:
+        """Platform less goal, and that by every joint. Angles count as arcs of radius `lever` (mm)."""
+        names, goals = placement.structure.variables, self.poses[rows]
+        errors = poses_of(placement) - goals
+        if self.given[3:].all():  # as a rotation, which has no trouble at a pitch of 90°
+            wanted = rotations.from_angles(goals[:, 3:])
+            errors[:, 3:] = rotations.to_vector(
+                placement.rotation(placement.platform) @ wanted.swapaxes(1, 2)
+            )
+            rates = placement.twist(placement.platform, names)
+        else:
+            errors[:, 3:] = rotations.wrapped(errors[:, 3:])
+            rates = pose_rates(placement, names)
+        weights = np.repeat([1, lever * rotations.RADIAN], 3)
+        return (errors * weights)[:, self.given], (rates * weights[:, None])[:, self.given]
+
+    def part_way(self, start: Array, fraction: float) -> "Goals":
+        """Goals at `fraction` of the way from the pose `start` (6,)."""
+        travel = self.poses - start
+        travel[:, 3:] = rotations.wrapped(travel[:, 3:])
+        return Goals(start + fraction * travel, self.given)

@@ -1,0 +1,174 @@
+"""Reading machine files, and writing them back with new values."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from calib.errors import suggest
+from calib.files.document import Section, is_number, parse_document
+from calib.files.text import decode, read_bytes
+from calib.model.goals import POSE
+from calib.model.home import assemble_home, unwound
+from calib.model.kinds import kind_document, kind_names
+from calib.model.kinematics import Kinematics
+from calib.model.machine import Joint, Machine, Parameter
+from calib.model.structure import Structure
+from calib.model.structure_file import read_structure
+
+DEFAULT_PRIOR = {"mm": 5.0, "deg": 1.0, "": 0.01}  # for a factor, relative to its value
+TYPICAL_NOISE = {"mm": 0.05, "deg": 0.01}  # assumed where neither the user nor the data say better
+
+_KEYS = ("format", "name", "kind", "structure", "home", "workspace", "joints", "parameters", "camera")
+_CAMERA_KEYS = ("intrinsics", "pose", "leg_radius", "leg_end_gap", "gamma")
+
+
+def load_machine(path: str | PathLike[str]) -> Machine:
+    """Read a machine file. Raises InputError, with the line, if anything in it is wrong."""
+    return parse_machine(decode(read_bytes(Path(path)), str(path)), str(path))
+
+
+def parse_machine(text: str, file: str) -> Machine:
+    """`load_machine` for a file's text."""
+    document = parse_document(text, file)
+    document.allow(_KEYS)
+    document.section("camera").allow(_CAMERA_KEYS)
+    kind, defaults = _kind(document)
+    structure = read_structure((document if kind == "custom" else defaults).section("structure"))
+    own = document.section("parameters")
+    settings = _parameters(structure, document, defaults.section("parameters"))
+    sensors = _sensors(structure, document.section("joints"))
+    return Machine(
+        name=document.get("name", str, Path(file).stem),
+        kind=kind,
+        settings=settings,
+        sensors=sensors,
+        workspace=_workspace(document.section("workspace")),
+        kinematics=_kinematics(structure, settings, sensors, document, defaults),
+        borrowed=[name for name, p in settings.items() if name not in own.values and p.value and not p.fixed],
+        text=document.text,
+        file=file,
+    )
+
+
+def _kind(document: Section) -> tuple[str, Section]:
+    """The kind's name and its file, which is empty for a custom machine."""
+    has_structure = "structure" in document.values
+    kind = document.get("kind", str, "custom" if has_structure else None)
+    if kind is None:
+        raise document.error("'kind' is missing", "Add it; 'calib new --list' shows the kinds.")
+    if kind not in kind_names():
+        raise document.error(f"unknown kind '{kind}'", suggest(kind, kind_names()), "kind")
+    if has_structure != (kind == "custom"):
+        mend = "Either give a built-in kind, or kind = \"custom\" with a [structure]; see 'calib new custom'."
+        raise document.error(
+            f"kind '{kind}' {'takes no' if has_structure else 'needs a'} [structure]", mend, "kind"
+        )
+    return kind, Section({}, "", "") if kind == "custom" else kind_document(kind)
+
+
+def _parameters(structure: Structure, document: Section, defaults: Section) -> dict[str, Parameter]:
+    own = document.section("parameters")
+    missing = [name for name in structure.parameters if name not in own.values | defaults.values]
+    spare = [name for name in own.values if name not in structure.parameters]
+    if missing and not spare:
+        mend = f"Give it a value in [parameters], or list it as a joint. {suggest(missing[0], own.values)}"
+        raise document.error(
+            f"'{missing[0]}' is not defined", mend.removesuffix(" Remove it."), "structure", missing[0]
+        )
+    if spare:
+        cause = f"unknown parameter '{spare[0]}': no chain of the machine holds it"
+        raise own.error(cause, suggest(spare[0], missing or structure.parameters), spare[0])
+    settings = {}
+    for name in defaults.values | own.values:
+        entry = _entry(defaults, name) | _entry(own, name)
+        if "value" not in entry:
+            raise own.error(f"'{name}' has no value", "Add value = ...", name)
+        unit = structure.units[name]
+        prior = DEFAULT_PRIOR[unit] * (1 if unit else abs(entry["value"]) or 1)
+        settings[name] = Parameter(entry["value"], entry.get("sigma", prior), entry.get("fixed", False), unit)
+    return settings
+
+
+def _entry(parameters: Section, name: str) -> dict:
+    """What a file says of one parameter, under the keys value, sigma and fixed."""
+    if not isinstance(parameters.values.get(name, {}), dict):
+        return {"value": parameters.number(name)}
+    table = parameters.section(name)
+    table.allow(("value", "sigma", "fixed"))
+    said = {
+        "value": table.number("value"),
+        "sigma": table.number("sigma", True),
+        "fixed": table.get("fixed", bool),
+    }
+    return {key: value for key, value in said.items() if value is not None}
+
+
+def _sensors(structure: Structure, section: Section) -> dict[str, Joint]:
+    section.allow(structure.joints, "joint")
+    sensors = {}
+    for name in structure.joints:
+        table = section.section(name)
+        table.allow(Joint._fields)
+        joint = sensors[name] = Joint(table.number("min"), table.number("max"), table.number("sigma", True))
+        if joint.min is not None and joint.max is not None and joint.min >= joint.max:
+            raise table.error(f"'{name}' has a min that is not below its max", "Swap or correct them.")
+    return sensors
+
+
+def _workspace(section: Section) -> dict[str, tuple[float, float]]:
+    section.allow(POSE, "coordinate")
+    for name, span in section.values.items():
+        if not (
+            isinstance(span, list) and len(span) == 2 and all(map(is_number, span)) and span[0] <= span[1]
+        ):
+            raise section.error(f"'{name}' is not a range", f"Write {name} = [lowest, highest].", name)
+    return {name: (float(low), float(high)) for name, (low, high) in section.values.items()}
+
+
+def _kinematics(
+    structure: Structure,
+    settings: Mapping[str, Parameter],
+    sensors: Mapping[str, Joint],
+    document: Section,
+    defaults: Section,
+) -> Kinematics:
+    section = document.section("home")
+    section.allow(structure.variables, "joint")
+    given = {name: section.number(name) or 0.0 for name in section.values}
+    values = {name: parameter.value for name, parameter in settings.items()}
+    home = assemble_home(
+        structure, values, given, defaults.section("home").values | defaults.section("start").values
+    )
+    if home is None:
+        mend = "Check the lengths in [parameters], and put a pose that the machine can reach in [home]."
+        raise section.error("the machine cannot be assembled at its home", mend)
+    for index, joint in enumerate(sensors.values()):
+        if joint.min is not None and joint.max is not None:
+            home = unwound(
+                structure, home, np.where(np.arange(len(home)) == index, (joint.min + joint.max) / 2, home)
+            )
+    noise = np.array([joint.sigma or TYPICAL_NOISE[structure.units[name]] for name, joint in sensors.items()])
+    kinematics = Kinematics(structure, values, home, noise)
+    if not kinematics.holds_platform():
+        mend = "Add the missing rods or balls, or check that [home] is not a singular pose."
+        raise document.error("the platform can move while every sensed joint stands still", mend, "structure")
+    return kinematics
+
+
+def with_values(machine: Machine, values: Mapping[str, float]) -> Machine:
+    """The machine with other parameter values. Its text keeps the user's comments and priors."""
+    import tomlkit
+
+    document = tomlkit.parse(machine.text)
+    for name, value in values.items():
+        if value == machine.settings[name].value:
+            continue
+        table = document.setdefault("parameters", tomlkit.table())
+        number = float(f"{value:.13g}") if abs(value) > 1e-12 else 0.0
+        if isinstance(table.get(name), dict):
+            table[name]["value"] = number
+        else:
+            table[name] = number
+    return parse_machine(tomlkit.dumps(document), machine.file)

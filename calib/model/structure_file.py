@@ -1,0 +1,79 @@
+"""The [structure] table of a machine file."""
+
+import re
+from collections.abc import Callable
+from typing import TypeVar
+
+from calib.files.document import Section, is_number
+from calib.files.text import plain
+from calib.model.chains import parse_chain
+from calib.model.expressions import NAME, ParseError, parse_expression
+from calib.model.structure import Closure, Structure
+
+Parsed = TypeVar("Parsed")
+
+_CHAIN_HELP = (
+    "A chain is a row of tx ty tz Rx Ry Rz, each with a sum of products, as in 'Rz(q1 + offset) tx(2*a)'."
+)
+
+
+def read_structure(section: Section) -> Structure:
+    """Parse and check a [structure] table."""
+    section.allow(("joints", "passive", "platform", "rods", "balls"))
+    joints, passive = section.words("joints"), section.words("passive")
+    if not joints:
+        raise section.error("[structure] has no joints", 'List those with a sensor: joints = ["q1", "q2"].')
+    platform = _parsed(section, "platform", parse_chain)
+    if platform.on_platform:
+        raise section.error("the platform chain starts with itself", "Remove that word.", "platform")
+    closures = [_rod(rod, f"rod{n}") for n, rod in enumerate(section.sections("rods"), start=1)]
+    closures += [_ball(ball, f"ball{n}") for n, ball in enumerate(section.sections("balls"), start=1)]
+    structure = Structure(tuple(joints), tuple(passive), platform, tuple(closures))
+    _check_names(structure, section)
+    return structure
+
+
+def _rod(section: Section, name: str) -> Closure:
+    section.allow(("name", "from", "to", "length", "sense"))
+    sense = section.number("sense") or 0
+    if sense not in (-1, 0, 1):
+        raise section.error(f"'sense' is {sense:g}", "Write 1 or -1.", "sense")
+    return _ends(section, name)._replace(
+        length=_parsed(section, "length", parse_expression), sense=int(sense)
+    )
+
+
+def _ball(section: Section, name: str) -> Closure:
+    section.allow(("name", "from", "to"))
+    return _ends(section, name)
+
+
+def _ends(section: Section, name: str) -> Closure:
+    start, end = (_parsed(section, key, parse_chain) for key in ("from", "to"))
+    return Closure(section.get("name", str, name), start, end)
+
+
+def _parsed(section: Section, key: str, parse: Callable[[str], Parsed]) -> Parsed:
+    if key not in section.values:
+        raise section.error(f"'{key}' is missing", f'Add {key} = "...".')
+    text = repr(section.values[key]) if is_number(section.values[key]) else section.get(key, str)
+    try:
+        return parse(plain(text))
+    except ParseError as error:
+        raise section.error(f"'{key}' does not parse: {error}", _CHAIN_HELP, key, error.near) from None
+
+
+def _check_names(structure: Structure, section: Section) -> None:
+    for index, name in enumerate(structure.variables):
+        key = "joints" if index < len(structure.joints) else "passive"
+        if not re.fullmatch(NAME, name):
+            raise section.error(f"'{name}' cannot name a joint", "Use letters, digits and '_'.", key)
+        if name in structure.variables[:index]:
+            raise section.error(f"joint '{name}' is listed twice", "Keep one.", key)
+        if name not in structure.units:
+            raise section.error(
+                f"joint '{name}' is in no chain", "Use it or remove it; check the spelling.", key
+            )
+    names = [closure.name.lower() for closure in structure.closures]
+    for name in {name for name in names if names.count(name) > 1}:
+        raise section.error(f"two closures are named '{name}'", "Rename one.", name)

@@ -1,0 +1,1 @@
+"""Results: the record, its folder, and the ways to look at it."""

@@ -1,0 +1,170 @@
+"""A fit as plain data: the content of result.json, and the tables stored beside it."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import calib
+from calib.arrays import rms
+from calib.errors import counted, listing
+from calib.files.document import FORMAT
+from calib.identify.estimator import Estimate
+from calib.identify.noise import FEW_FREEDOMS
+from calib.identify.scores import pooled_rms, row_errors, scored_unit
+from calib.identify.status import Knowledge
+from calib.model.machine import Machine
+from calib.tables.table import Table
+
+Record = dict[str, Any]
+
+
+def fit_record(
+    estimate: Estimate, machine: Machine, knowledge: Knowledge, checksums: Mapping[str, str]
+) -> Record:
+    """`machine` has the estimate's values; `checksums` are of the inputs, by name."""
+    problem = estimate.problem
+    before = problem.residuals(problem.start())
+    given = [index for index, measurement in enumerate(problem.measurements) if not measurement.implied]
+    shape = np.sqrt(np.abs(np.diag(knowledge.shape))) * problem.priors[: len(problem.free)]
+    return {
+        "format": FORMAT,
+        "version": calib.__version__,
+        "machine": {"name": machine.name, "kind": machine.kind},
+        "parameters": _parameters(estimate, machine, knowledge),
+        "free": len(problem.free),
+        "rank": estimate.rank,
+        "frames": {
+            "directions": knowledge.arbitrary.shape[1],
+            "std_without": {
+                n: std
+                for n, std, only in zip(problem.free, shape, knowledge.only_frame, strict=True)
+                if not only
+            },
+        },
+        "rms": {
+            "before": pooled_rms(problem.measurements, before, problem.used),
+            "after": pooled_rms(problem.measurements, estimate.residuals, problem.used),
+            "held_out": None,
+        },
+        "rms_unit": scored_unit(problem.measurements),
+        "tables": [_table(estimate, index, before) for index in given],
+        "notes": _notes(estimate),
+        "options": asdict(problem.options),
+        "inputs": dict(checksums),
+    }
+
+
+def checksum(content: bytes) -> str:
+    """SHA-256, in hexadecimal."""
+    return hashlib.sha256(content).hexdigest()
+
+
+def _parameters(estimate: Estimate, machine: Machine, knowledge: Knowledge) -> Record:
+    problem = estimate.problem
+    stds = np.sqrt(np.diag(knowledge.covariance)) * problem.priors[: len(problem.free)]
+    learned = dict(zip(problem.free, zip(stds, knowledge.statuses(), strict=True), strict=True))
+    entries = {}
+    for name, nominal in problem.machine.settings.items():
+        std, status = learned.get(name, (0.0, "fixed"))
+        value = machine.settings[name].value
+        entries[name] = {
+            "nominal": nominal.value,
+            "value": value,
+            "std": std,
+            "unit": nominal.unit,
+            "status": status,
+        }
+    return entries
+
+
+def _table(estimate: Estimate, index: int, before: Sequence[np.ndarray]) -> Record:
+    problem = estimate.problem
+    measurement, used, own = problem.measurements[index], problem.used[index], problem.setup_slice(index)
+    table = measurement.table
+    values, stds = (
+        problem.values(estimate.point.offsets),
+        np.sqrt(np.diag(estimate.covariance)) * problem.priors,
+    )
+    setup = zip(measurement.unknowns, problem.nominal[own], values[own], stds[own], strict=True)
+    return {
+        "file": table.name,
+        "kind": measurement.kind,
+        "rows": len(table) + len(table.skipped),
+        "used": len(table) - len(measurement.rows) + len(used),
+        "joints_from_goals": measurement.commanded,
+        "rms": {
+            "before": rms(row_errors(measurement, before[index], used)),
+            "after": rms(row_errors(measurement, estimate.residuals[index], used)),
+        },
+        "rms_unit": measurement.unit,
+        "noise": _noise(estimate, table),
+        "setup": {
+            u.name: {"nominal": start, "value": value, "std": std, "unit": u.unit}
+            for u, start, value, std in setup
+        },
+        **unused_parts(table),
+    }
+
+
+def unused_parts(table: Table) -> Record:
+    """The rows, cells and columns of a table that took no part."""
+    return {
+        "skipped": [{"line": line, "reason": reason} for line, reason in sorted(table.skipped.items())],
+        "empty_cells": dict(table.gaps),
+        "unused_columns": table.unused_columns(),
+    }
+
+
+def _noise(estimate: Estimate, table: Table) -> list[Record]:
+    problem = estimate.problem
+    return [
+        {
+            "columns": [problem.measurements[group.measurement].channels[c].name for c in group.channels],
+            "sigma": sigma,
+            "unit": group.unit,
+            "declared": group.declared is not None,
+            "freedoms": max(freedoms, 0.0),
+        }
+        for group, sigma, freedoms in zip(problem.groups, estimate.noise, estimate.freedoms, strict=True)
+        if problem.measurements[group.measurement].table.name == table.name
+    ]
+
+
+def _notes(estimate: Estimate) -> list[str]:
+    problem, notes = estimate.problem, []
+    if borrowed := problem.machine.borrowed:
+        notes.append(f"The machine file gives no {listing(borrowed, 4)}: the kind's example values stood in.")
+    groups = zip(problem.groups, estimate.freedoms, strict=True)
+    few = {
+        problem.measurements[g.measurement].table.name: f
+        for g, f in groups
+        if g.declared is None and f < FEW_FREEDOMS
+    }
+    for name, freedoms in few.items():
+        spare = counted(max(round(freedoms), 0), "spare reading")
+        notes.append(
+            f"{name} has {spare}, too few to show its noise, which is partly assumed: declare it with --sigma."
+        )
+    return notes
+
+
+def covariance_table(estimate: Estimate, knowledge: Knowledge) -> pd.DataFrame:
+    """The covariance of the free parameters, in their own units."""
+    free = pd.Index(estimate.problem.free, name="name")
+    priors = estimate.problem.priors[: len(free)]
+    return pd.DataFrame(knowledge.covariance * np.outer(priors, priors), index=free, columns=list(free))
+
+
+def jsonable(value: Any) -> Any:
+    """`value` with numpy's types made plain, and None in place of NaN or infinity."""
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [jsonable(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

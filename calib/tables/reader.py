@@ -1,0 +1,116 @@
+"""A table file as a pandas DataFrame in the project's units."""
+
+import re
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from calib.arrays import Array
+from calib.errors import InputError
+from calib.files.text import read_bytes
+from calib.tables.grid import Grid, read_grid
+from calib.tables.numbers import column_of, looks_numeric, proven_marks
+from calib.tables.units import NO_UNIT, meaning, split_header
+
+_OUR_NAMES = re.compile(
+    r"(goal_)?([xyz]|roll|pitch|yaw|q[xyzw]|q\d+)(_[ab])?"
+    r"|t|target|distance|setup|height|leg|axis|posture|reading|image"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where a DataFrame came from; kept in its `attrs` so that messages can name file and line."""
+
+    file: str
+    content: bytes
+    header_line: int
+    lines: tuple[int, ...]
+    frame: pd.DataFrame  # as it was read, to tell whether the user has changed it since
+
+    def __deepcopy__(self, memo: dict) -> "Source":
+        return self  # pandas copies attrs in every operation
+
+    def __repr__(self) -> str:
+        return f"Source({self.file!r})"
+
+
+def read_table(path: str | PathLike[str], *, decimal: str | None = None) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx or gzip table.
+
+    Units leave the headers and the values become mm, degrees and s. Unknown columns are kept.
+    `decimal` is '.' or ','; it is needed only where the file's own numbers leave the mark open.
+    """
+    return parse_table(read_bytes(Path(path)), str(path), decimal)
+
+
+def parse_table(content: bytes, file: str, decimal: str | None = None) -> pd.DataFrame:
+    """`read_table` for a file's bytes."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f"{decimal!r} is not a decimal mark", "Give '.' or ','.")
+    grid = read_grid(content, file)
+    decimal = decimal or _decimal_mark(grid, file)
+    width = len(grid.header.cells)
+    padded = (row.cells + [""] * (width - len(row.cells)) for row in grid.rows)
+    cells = list(zip(*padded, strict=True)) or [()] * width
+    columns = [
+        (header, column_of(column, decimal)) for header, column in zip(grid.header.cells, cells, strict=True)
+    ]
+    frame = in_our_units(columns, {})
+    lines = tuple(row.line for row in grid.rows)
+    frame.attrs["source"] = Source(file, content, grid.header.line, lines, frame.copy())
+    return frame
+
+
+def _decimal_mark(grid: Grid, file: str) -> str:
+    with_comma = [
+        (row.line, cell) for row in grid.rows for cell in row.cells if "," in cell and looks_numeric(cell)
+    ]
+    if not with_comma:
+        return "."
+    proven = proven_marks(cell for row in grid.rows for cell in row.cells)
+    if len(proven) == 1:
+        return proven.pop()
+    if proven:  # both occur: follow the greater number, and the others stay text, named if they are needed
+        with_point = sum("." in cell and looks_numeric(cell) for row in grid.rows for cell in row.cells)
+        return "," if len(with_comma) > with_point else "."
+    if grid.delimiter == ";" and not any("." in cell for row in grid.rows for cell in row.cells):
+        return ","
+    line, cell = with_comma[0]
+    cause = f"the comma in '{cell}' may mark decimals or thousands"
+    raise InputError(cause, "Say which with --decimal , or --decimal . (decimal= in Python).", file, line)
+
+
+def in_our_units(columns: list[tuple[str, Array]], known_units: dict[str, str]) -> pd.DataFrame:
+    """A DataFrame with plain column names; `attrs['units']` has the unit of each that stated one."""
+    names, arrays, units = [], [], {}
+    for position, (header, values) in enumerate(columns, start=1):
+        name, unit = split_header(header)
+        name = key_of(name) if _OUR_NAMES.fullmatch(key_of(name)) else name or f"column {position}"
+        if unit not in NO_UNIT:
+            units[name], factor = meaning(unit) or (unit, 1.0)
+            values = _scaled(values, factor)
+        elif name in known_units:
+            units[name] = known_units[name]
+        names.append(name)
+        arrays.append(values)
+    frame = pd.DataFrame(dict(enumerate(arrays)))
+    frame.columns = names
+    frame.attrs["units"] = units
+    return frame
+
+
+def _scaled(values: Array, factor: float) -> Any:
+    if factor == 1:
+        return values
+    if values.dtype.kind in "fiu":
+        return values * factor
+    return [value * factor if isinstance(value, int | float) else value for value in values]
+
+
+def key_of(name: str) -> str:
+    """The spelling under which column names are compared: 'Goal X' is 'goal_x'."""
+    return re.sub(r"[\s-]+", "_", name.strip().lower())

@@ -1,0 +1,182 @@
+"""Checked access to a table's columns, which remembers what was used and what was not."""
+
+import copy
+from collections.abc import Sequence
+from difflib import get_close_matches
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from calib.arrays import Array
+from calib.errors import InputError, listing
+from calib.tables.numbers import value_of
+from calib.tables.reader import Source, in_our_units, key_of
+from calib.tables.units import RAW_UNITS
+from calib.tables.writer import table_text
+
+_LARGEST = 1e12  # beyond this a cell is an instrument's error code, not a reading
+
+
+class Table:
+    """A DataFrame with the file and the line of each row.
+
+    A DataFrame that was built or changed in Python is numbered as it will be saved: header on line 1.
+    """
+
+    def __init__(self, frame: pd.DataFrame, name: str = "table") -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"a {type(frame).__name__} is not a table", "Pass a pandas DataFrame.")
+        source = frame.attrs.get("source")
+        self._source = source if isinstance(source, Source) and frame.equals(source.frame) else None
+        columns = [(str(header), column.to_numpy()) for header, column in frame.items()]
+        self.frame = self._whole = in_our_units(columns, frame.attrs.get("units", {}))
+        self.units: dict[str, str] = self.frame.attrs["units"]
+        if self._source:
+            self.file, self.header_line = self._source.file, self._source.header_line
+            self.lines = np.array(self._source.lines, dtype=int)
+        else:
+            edited = isinstance(source, Source)
+            self.file = f"{Path(source.file).name.split('.')[0]}-edited.csv" if edited else f"{name}.csv"
+            self.header_line, self.lines = 1, np.arange(len(frame)) + 2
+        self.name = Path(self.file).name
+        self.skipped: dict[int, str] = {}  # line -> why the row is not used
+        self.gaps: dict[str, list[int]] = {}  # column -> lines whose other cells are used
+        self._used: set[str] = set()
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def content(self) -> bytes:
+        """The input as a result folder keeps it: the user's own file where there is one."""
+        return self._source.content if self._source else self._as_csv
+
+    @cached_property
+    def _as_csv(self) -> bytes:
+        return table_text(self._whole, self.units, exact=True).encode(errors="replace")
+
+    def has(self, name: str) -> bool:
+        """Whether there is such a column, in any letter case."""
+        return bool(self._matches(name))
+
+    def unused_columns(self) -> list[str]:
+        """The columns that nothing has read."""
+        return [name for name in self.frame.columns if name not in self._used]
+
+    def error(self, cause: str, mend: str, row: int | None = None) -> InputError:
+        """An error at a row, counted from zero, or at the header."""
+        return InputError(cause, mend, self.file, self.header_line if row is None else int(self.lines[row]))
+
+    def numbers(self, name: str, unit: str, raw: bool = False) -> Array:
+        """A column as floats in `unit`, NaN where empty. With `raw`, counts or turns are accepted."""
+        column = self._column(name)
+        stated = self.units.get(column.name, unit)
+        if stated != unit and not (raw and stated.lower() in RAW_UNITS):
+            wanted = {"mm": "a length (mm, m, µm, in)", "deg": "an angle (deg, rad)"}.get(
+                unit, unit or "no unit"
+            )
+            raise self.error(f"column '{name}' is in '{stated}', but needs {wanted}", "Correct the header.")
+        values = column.to_numpy()
+        if values.dtype.kind not in "fiu":
+            values = np.array([self._number(cell, name, row) for row, cell in enumerate(values)])
+        values = values.astype(float)
+        if (huge := np.flatnonzero(np.abs(values) > _LARGEST)).size:
+            raise self._not_a_number(values[huge[0]], name, huge[0])
+        return values
+
+    def matrix(self, names: Sequence[str], unit: str) -> Array:
+        """Several columns of one unit, (rows, names)."""
+        return np.column_stack([self.numbers(name, unit) for name in names])
+
+    def labels(self, name: str) -> Array:
+        """A column as lower-case text, '' where empty."""
+        return np.array([_label(cell) for cell in self._column(name)], dtype=object)
+
+    def times(self) -> Array | None:
+        """Column `t` in s, from numbers or clock times; None unless every row has one."""
+        if len(self._matches("t")) != 1:
+            return None
+        column = self.frame[self._matches("t")[0]]
+        seconds = pd.to_numeric(column, errors="coerce").to_numpy(float)
+        if not np.isfinite(seconds).all() or column.dtype.kind in "mM":
+            clock = pd.to_datetime(column.astype(str), errors="coerce", format="mixed", utc=True)
+            seconds = (clock - clock.iloc[0]).dt.total_seconds().to_numpy(float)
+        if not np.isfinite(seconds).all():
+            return None
+        self._used.add(column.name)
+        return seconds
+
+    def complete(self, needed: Sequence[str], any_of: Sequence[str] = ()) -> Self:
+        """The rows with a cell in every `needed` column and in one of `any_of`; others are noted as skipped."""
+        empty = {name: self._empty(name) for name in (*needed, *any_of)}
+        keep = np.ones(len(self), dtype=bool)
+        lacking = {name: empty[name] for name in needed}
+        if any_of:
+            lacking[", ".join(any_of)] = np.all([empty[name] for name in any_of], axis=0)
+        for name, rows in lacking.items():
+            self.skipped.update(dict.fromkeys(self.lines[rows & keep].tolist(), f"empty {name}"))
+            keep &= ~rows
+        if not keep.any():
+            why = f" ({listing(dict.fromkeys(self.skipped.values()))})" if self.skipped else ""
+            raise self.error(
+                f"there are no usable rows{why}", "Add rows with a value in every needed column."
+            )
+        self.gaps.update(
+            {name: lines for name in any_of if (lines := self.lines[empty[name] & keep].tolist())}
+        )
+        return self.take(np.flatnonzero(keep))
+
+    def take(self, rows: Array) -> Self:
+        """Some of the rows. The record of what was used stays shared with this table."""
+        part = copy.copy(self)
+        part.frame, part.lines = self.frame.iloc[rows], self.lines[rows]
+        return part
+
+    def replacing(self, columns: dict[str, Array]) -> Self:
+        """The table with other values in some columns."""
+        changed = copy.copy(self)
+        changed.frame = self.frame.assign(**{self._matches(n)[0]: values for n, values in columns.items()})
+        return changed
+
+    def _matches(self, name: str) -> list[str]:
+        exact = [column for column in self.frame.columns if column == name]
+        return exact or [column for column in self.frame.columns if key_of(column) == key_of(name)]
+
+    def _column(self, name: str) -> pd.Series:
+        matches = self._matches(name)
+        if len(matches) > 1:
+            raise self.error(f"there are {len(matches)} columns named '{name}'", "Keep one of them.")
+        if not matches:
+            near = get_close_matches(name, self.unused_columns(), n=1, cutoff=0.65)
+            mend = f"Is '{near[0]}' meant? Rename it." if near else "Add it."
+            raise self.error(f"column '{name}' is missing from {listing(self.frame.columns, 14)}", mend)
+        self._used.add(matches[0])
+        return self.frame[matches[0]]
+
+    def _empty(self, name: str) -> Array:
+        column = self._column(name)
+        empty = column.isna().to_numpy()
+        return (
+            empty if column.dtype.kind in "fiu" else empty | (column.astype(str).str.strip() == "").to_numpy()
+        )
+
+    def _number(self, cell: Any, name: str, row: int) -> float:
+        # Text from a file has been tried with the file's decimal mark already.
+        value = value_of(cell.strip(), ".") if isinstance(cell, str) and not self._source else cell
+        if isinstance(value, int | float | np.number) and not isinstance(value, bool):
+            return float(value)
+        if value is None or value is pd.NA:
+            return np.nan
+        raise self._not_a_number(cell, name, row)
+
+    def _not_a_number(self, cell: Any, name: str, row: int) -> InputError:
+        mend = "Correct it, or empty the cell to leave the reading out."
+        return self.error(f"'{cell!s:.40}' in column '{name}' is not a usable number", mend, row)
+
+
+def _label(cell: Any) -> str:
+    if pd.isna(cell):
+        return ""
+    return f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip().lower()

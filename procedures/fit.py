@@ -1,0 +1,69 @@
+"""calib fit"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+import calib
+from procedures import console, options
+
+
+@click.command("fit")
+@click.argument("machine", type=options.PATH)
+@click.argument("tables", metavar="TABLE...", nargs=-1, required=True, type=options.PATH)
+@click.option("--out", type=options.PATH, metavar="DIR", help="Write the result folder here.")
+@click.option("--free", multiple=True, metavar="NAMES", help="Fit exactly these, as in 'offset_*,rod1'.")
+@click.option("--fix", multiple=True, metavar="NAMES", help="Hold these at the file's values.")
+@click.option("--no-prior", is_flag=True, help="Let the data alone decide what they can see.")
+@click.option(
+    "--frame",
+    type=click.Choice(["fit", "base"]),
+    default="fit",
+    help="base: the table gives the platform frame in the base frame. fit (default): find both frames.",
+)
+@click.option(
+    "--estimator", type=click.Choice(["gauss-markov", "ols"]), default="gauss-markov", show_default=True
+)
+@click.option(
+    "--sigma", multiple=True, metavar="COLUMNS=SD", help="Known noise, as in 'x,y,z=0.02'; repeatable."
+)
+@click.option(
+    "--as", "kind", multiple=True, metavar="KIND", help="The kind of all tables, or of each in turn."
+)
+@options.decimal
+@options.overwrite
+@options.as_json
+def command(free: Sequence[str], no_prior: bool, **rest: Any) -> None:
+    """Calibrate a machine from tables of measurements.
+
+    Example: calib fit machine.toml poses.csv --out run
+    """
+    run(free=free or None, prior=not no_prior, **rest)
+
+
+def run(
+    machine: Path,
+    tables: Sequence[Path],
+    out: Path | None,
+    decimal: str | None = None,
+    overwrite: bool = False,
+    as_json: bool = False,
+    **keywords: Any,
+) -> None:
+    """Fit, save and show. `keywords` are those of `calib.fit`."""
+    from calib.files.folders import require_room
+    from calib.reports.result import RECORD_FILE
+
+    if out:
+        require_room(out, overwrite, RECORD_FILE)
+    with console.progress() as progress:
+        nominal = calib.load_machine(machine)
+        result = calib.fit(
+            nominal, [calib.read_table(t, decimal=decimal) for t in tables], progress=progress, **keywords
+        )
+        if out:
+            result.save(out, overwrite=overwrite)
+    console.show_summary(result, as_json)
+    console.tell(f"Saved in {out}" if out else "Not saved: add --out DIR to keep the result.")

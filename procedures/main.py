@@ -1,0 +1,34 @@
+"""The `calib` command. Command modules import heavy libraries only when they run."""
+
+import os
+from typing import Any
+
+import click
+
+import calib
+from calib.errors import CalibError
+from procedures import check, console, demo, fit, fk, ik, new
+
+
+class _Calib(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except CalibError as error:
+            console.tell(f"Error: {error}")
+            ctx.exit(error.exit_code)
+
+
+@click.group(cls=_Calib, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(calib.__version__, prog_name="calib")
+def main() -> None:
+    """Calibrate parallel kinematic machines and serial arms. Start with: calib demo
+
+    Exit codes: 0 done, 1 rejected or out of tolerance, 2 bad input, 3 device fault.
+    """
+    # Our matrices are small, and threads only slow them down.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+for module in (check, demo, fit, fk, ik, new):
+    main.add_command(module.command)

@@ -1,0 +1,23 @@
+"""calib new"""
+
+import click
+
+from procedures import console
+
+
+@click.command("new")
+@click.argument("kind", required=False)
+@click.option("--list", "list_kinds", is_flag=True, help="List the kinds.")
+def command(kind: str | None, list_kinds: bool) -> None:
+    """Print a commented machine file to start from.
+
+    Example: calib new hexapod > machine.toml
+    """
+    from calib.model.kinds import kind_names, kind_summary, template
+
+    if list_kinds:
+        console.show("\n".join(f"{name:18}{kind_summary(name)}" for name in kind_names()))
+    elif kind:
+        console.show(template(kind))
+    else:
+        raise click.UsageError(f"Name a kind: {', '.join(kind_names())}.")

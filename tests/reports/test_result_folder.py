@@ -1,0 +1,81 @@
+import json
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import calib
+
+
+@pytest.fixture(scope="module")
+def result(samples):
+    return calib.fit(samples / "orthoglide/machine.toml", samples / "orthoglide/before.csv", free="offset_*")
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_saved_result_loads_whole(result, samples, tmp_path):
+    loaded = calib.load_result(result.save(tmp_path / "a" / "run"))
+    assert loaded.to_dict() == result.to_dict()
+    pd.testing.assert_frame_equal(loaded.covariance, result.covariance)
+    pd.testing.assert_series_equal(loaded.machine.parameters["value"], result.parameters["value"])
+    assert (tmp_path / "a/run/data/before.csv").read_bytes() == (
+        samples / "orthoglide/before.csv"
+    ).read_bytes()
+
+
+def test_the_job_repeats_the_fit(result, tmp_path):
+    folder = result.save(tmp_path / "run")
+    job = tomllib.loads((folder / "job.toml").read_text())
+    again = calib.fit(folder / job["machine"], [folder / table for table in job["tables"]], **job["fit"])
+    assert again.to_dict() == result.to_dict()
+
+
+def test_an_earlier_result_is_replaced_only_when_asked_and_the_users_files_stay(result, tmp_path):
+    folder = result.save(tmp_path / "run")
+    (folder / "notes.txt").write_text("mine")
+    with pytest.raises(calib.InputError, match="earlier result"):
+        result.save(folder)
+    result.save(folder, overwrite=True)
+    assert (folder / "notes.txt").read_text() == "mine"
+
+
+def test_a_folder_of_other_files_is_never_replaced(result, tmp_path):
+    (tmp_path / "thesis.tex").write_text("mine")
+    with pytest.raises(calib.InputError, match="other files"):
+        result.save(tmp_path, overwrite=True)
+
+
+def test_a_full_disk_leaves_things_as_they_were(result, tmp_path, monkeypatch):
+    result.save(tmp_path / "run")
+    before, write = contents(tmp_path), Path.write_bytes
+
+    def failing(path, content):
+        if path.name == "before.csv":
+            raise OSError(28, "No space left on device")
+        return write(path, content)
+
+    monkeypatch.setattr(Path, "write_bytes", failing)
+    for name in ("run", "new"):
+        with pytest.raises(calib.InputError, match="No space"):
+            result.save(tmp_path / name, overwrite=True)
+    assert contents(tmp_path) == before
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        ({"format": 2}, "Upgrade"),
+        ({"rms": None}, "damaged"),
+        ({"inputs": {"machine.toml": "", "../x": ""}}, "damaged"),
+    ],
+)
+def test_a_record_that_cannot_be_used(result, tmp_path, change, said):
+    folder = result.save(tmp_path / "run")
+    (folder / "result.json").write_text(json.dumps(result.to_dict() | change))
+    with pytest.raises(calib.InputError, match=said):
+        calib.load_result(folder)
