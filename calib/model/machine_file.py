@@ -58,7 +58,7 @@ def _kind(document: Section) -> tuple[str, Section]:
     kind = document.get("kind", str, "custom" if has_structure else None)
     if kind is None:
         raise document.error("'kind' is missing", "Add it; 'calib new --list' shows the kinds.")
-    if kind not in kind_names():
+    if (kind := kind.strip().lower()) not in kind_names():
         raise document.error(f"unknown kind '{kind}'", suggest(kind, kind_names()), "kind")
     if has_structure != (kind == "custom"):
         mend = "Either give a built-in kind, or kind = \"custom\" with a [structure]; see 'calib new custom'."

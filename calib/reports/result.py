@@ -155,9 +155,7 @@ def _read_record(folder: Path) -> Record:
 def _read_csv(path: Path, **options: object) -> pd.DataFrame:
     try:
         text = io.StringIO(decode(read_bytes(path), str(path)))
-        return pd.read_csv(
-            text, keep_default_na=False, na_values=[""], **options
-        )
+        return pd.read_csv(text, keep_default_na=False, na_values=[""], **options)
     except ValueError:
         raise _damaged(path, "it is not the table that was written") from None
 

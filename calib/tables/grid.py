@@ -16,6 +16,8 @@ from calib.tables.units import NO_UNIT, split_header, unit_cell
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: +[\[(][^\s\])]*[\])])?)')
+# Not a column named '#', and not a spreadsheet's error such as #DIV/0!.
+_COMMENT = re.compile(r'[ \t"]*(//|%|#(?!"?[,;\t]|[A-Z/0]+[!?]|N/A))')
 _LOOK_AHEAD = 200  # rows in which the header must stand
 
 
@@ -69,7 +71,7 @@ def _text_rows(text: str, delimiter: str, file: str, strict: bool = True) -> Ite
 
     def lines() -> Iterator[str]:
         for number, line in enumerate(io.StringIO(text), start=1):
-            if line.lstrip(' \t"').startswith(("#", "//", "%")) and not re.match(r'"?#"?[,;\t]', line):
+            if _COMMENT.match(line):
                 comments.add(number)
                 line = line.replace('"', "").lstrip(" \t#/%")
             yield line
@@ -150,9 +152,12 @@ def _is_units(cells: list[str]) -> bool:
 def _header_index(rows: list[Row]) -> int | None:
     """The row of words that best heads the numbers below it; titles and notes have fewer cells."""
     rows = rows[:_LOOK_AHEAD]
+    # A row of labels whose one number is damaged is still data: its labels recur in the same columns.
+    labels = {cell for row in rows if _has_number(row.cells) for cell in enumerate(row.cells) if cell[1]}
     candidates = []
     for index, row in enumerate(rows):
-        if _has_number(row.cells) or (index > 0 and _is_units(row.cells)):
+        recurring = 2 * len(labels.intersection(enumerate(row.cells))) >= len(row.cells)
+        if _has_number(row.cells) or recurring or (index > 0 and _is_units(row.cells)):
             continue
         below = [other for other in rows[index + 1 : index + 30] if not other.comment]
         below = below[1:] if below and _is_units(below[0].cells) else below

@@ -67,6 +67,8 @@ def test_every_form_gives_the_same_table_and_the_users_lines(form):
         ('q1,x,note\n1,2,"open\n3,4,b\n5,6,c\n', 2, "quotation mark"),
         ("q1\tx\n1,250\t2,500\n", 2, "--decimal"),
         ("q1,x\n1,2\n3,4O\n", 3, "'4O' in column 'x'"),
+        ("x,q1\n#DIV/0!,2\n3,4\n", 2, "'#DIV/0!' in column 'x'"),
+        ("leg,x\na,oops\na,1\nb,2\n", 2, "'oops' in column 'x'"),
         ("q1,x\n1,2\n3,1_0\n", 3, "'1_0' in column 'x'"),
         ("q1,x\n1,2\n3,inf\n", 3, "'inf' in column 'x'"),
         ("q1,x [deg]\n1,2\n", 1, "needs a length"),
