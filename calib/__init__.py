@@ -17,7 +17,9 @@ _HOMES = {
     "load_machine": "calib.model.machine_file",
     "read_table": "calib.tables.reader",
     "fit": "calib.api",
+    "refit": "calib.api",
     "check": "calib.api",
+    "compare": "calib.api",
     "Result": "calib.reports.result",
     "load_result": "calib.reports.result",
 }

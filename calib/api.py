@@ -3,30 +3,25 @@
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from calib.arrays import rms
 from calib.errors import InputError
-from calib.files.document import FORMAT, is_number
-from calib.identify.checking import errors_of, fitting_tables
-from calib.identify.estimator import Progress, estimate, quietly
-from calib.identify.folding import calibrated_machine
+from calib.identify.estimator import Progress, quietly
 from calib.identify.options import Names, Noise, Options, split_names, split_noise
-from calib.identify.problem import Problem
-from calib.identify.status import knowledge_of
-from calib.measurements import bind, bind_all
-from calib.measurements.base import Setting
 from calib.model.machine import Machine
 from calib.model.machine_file import load_machine
+from calib.reports.checking import check_record, check_summary
+from calib.reports.comparing import comparison_record, comparison_summary
+from calib.reports.folder import MACHINE_FILE
 from calib.reports.outcome import Outcome
-from calib.reports.record import checksum, covariance_table, fit_record, jsonable, unused_parts
-from calib.reports.result import MACHINE_FILE, Result
-from calib.reports.summary import check_summary
-from calib.tables.reader import read_table
+from calib.reports.record import checksum, covariance_table, fit_record, jsonable
+from calib.reports.result import Result
+from calib.reports.trust_record import accuracy_table, residual_table, trust_record
+from calib.tables.reader import parse_table, read_table
 from calib.tables.table import Table
+from calib.trust.assessment import Assessment, calibrate
 
 TableLike: TypeAlias = pd.DataFrame | str | PathLike[str]
 
@@ -43,6 +38,7 @@ def fit(
     kind: Names | None = None,
     validate: bool = True,
     keep_outliers: bool = False,
+    decimal: str | None = None,
     progress: Progress | None = None,
 ) -> Result:
     """Calibrate `machine` from one or more tables (DataFrames or paths) of any kinds.
@@ -55,9 +51,14 @@ def fit(
     kind: the kind of measurement, for all tables or for each; by default the columns tell.
     validate: whether to cross-validate and to test the residuals for faults.
     keep_outliers: fit every row, however far off.
+    decimal: as in `read_table`, for tables given as paths.
     progress: called with a few words as each stage begins.
     """
     machine = machine if isinstance(machine, Machine) else load_machine(machine)
+    given = _tables(
+        (part for entry in tables for part in (entry if isinstance(entry, list | tuple) else [entry])),
+        decimal,
+    )
     options = Options(
         free=None if free is None else split_names(free),
         fix=split_names(fix),
@@ -68,26 +69,39 @@ def fit(
         kind=split_names(kind),
         validate=bool(validate),
         keep_outliers=bool(keep_outliers),
+        decimal=next((table.decimal for table in given if table.decimal), None),
     )
-    given = _tables(
-        part for entry in tables for part in (entry if isinstance(entry, list | tuple) else [entry])
-    )
-    inputs = {MACHINE_FILE: machine.text.encode(), **{table.name: table.content() for table in given}}
-    measurements = bind_all(machine, given, options.setting, options.kinds_for(len(given)))
-    fitted = estimate(Problem.of(machine, measurements, options), progress=progress or quietly)
-    calibrated = calibrated_machine(fitted)
-    knowledge = knowledge_of(fitted, calibrated)
-    record = fit_record(
-        fitted, calibrated, knowledge, {name: checksum(content) for name, content in inputs.items()}
-    )
-    return Result(calibrated, machine, covariance_table(fitted, knowledge), jsonable(record), inputs)
+    return _result(calibrate(machine, given, options, progress or quietly), machine, given)
 
 
-def _tables(entries: Iterable[TableLike]) -> list[Table]:
+def _result(assessment: Assessment, nominal: Machine, tables: Sequence[Table]) -> Result:
+    accuracy = assessment.accuracy
+    inputs = {MACHINE_FILE: nominal.text.encode(), **{table.name: table.content() for table in tables}}
+    checksums = {name: checksum(content) for name, content in inputs.items()}
+    record = fit_record(accuracy.fitted, accuracy.machine, accuracy.knowledge, checksums)
+    record["rms"]["held_out"] = assessment.held_out
+    record = jsonable({"format": record["format"]} | trust_record(assessment) | record)
+    stored = (
+        covariance_table(accuracy.fitted, accuracy.knowledge),
+        residual_table(accuracy.fitted),
+        accuracy_table(accuracy),
+    )
+    return Result(accuracy.machine, nominal, *stored, record, inputs)
+
+
+def refit(result: Result, **changes: Any) -> Result:
+    """Fit a result's own inputs again, with some keywords of `fit` changed."""
+    record = result.to_dict()
+    options = record["options"] | changes
+    tables = [parse_table(result._inputs[t["file"]], t["file"], options["decimal"]) for t in record["tables"]]
+    return fit(result.nominal, tables, **options)
+
+
+def _tables(entries: Iterable[TableLike], decimal: str | None = None) -> list[Table]:
     """The tables, each under a name of its own."""
     tables: list[Table] = []
     for entry in entries:
-        table = Table(read_table(entry) if isinstance(entry, str | PathLike) else entry)
+        table = Table(read_table(entry, decimal=decimal) if isinstance(entry, str | PathLike) else entry)
         if twin := next((other for other in tables if other.content() == table.content()), None):
             raise InputError(
                 f"is the same table as {twin.file}",
@@ -117,39 +131,11 @@ def check(
     The instrument is taken to stand as it did in the fit, unless `new_setup`. With a `tolerance` (mm; degrees
     for angle encoders), `outcome['passed']` says whether every row is within it.
     """
-    if tolerance is not None and not (is_number(tolerance) and tolerance >= 0):
-        raise InputError(f"{tolerance} is not a tolerance", "Give a length in mm.")
-    record = result.to_dict()
-    setting = Setting(in_base_frame=record["options"]["frame"] == "base" and not new_setup)
-    measurement = bind(result.nominal, _tables([table])[0], setting, kind)
-    known = (
-        fitting_tables(measurement, record["tables"]) if measurement.needs_setup() and not new_setup else None
+    return Outcome(
+        jsonable(check_record(result, _tables([table])[0], new_setup, tolerance, kind)), check_summary
     )
 
-    def errors(machine: Machine, key: str) -> list[np.ndarray]:
-        setups = [{name: entry[key] for name, entry in t["setup"].items()} for t in known] if known else None
-        return errors_of(measurement, machine.kinematics.parameters, setups)
 
-    before, after = errors(result.nominal, "nominal"), errors(result.machine, "value")
-    best = int(np.argmin([rms(part) for part in after]))
-    largest, lines = np.nan_to_num(np.abs(after[best])).max(axis=1), measurement.table.lines
-    over = [] if tolerance is None else lines[largest > tolerance].tolist()
-    setup = (
-        f"in the set-up of {known[best]['file']}" if known else "in a new set-up" * measurement.needs_setup()
-    )
-    outcome = {
-        "format": FORMAT,
-        "file": measurement.table.name,
-        "kind": measurement.kind,
-        "rows": len(lines) + len(measurement.table.skipped),
-        "used": len(lines),
-        "setup": setup,
-        "rms": {"before": rms(before[best]), "after": rms(after[best])},
-        "rms_unit": measurement.unit,
-        "worst": {"error": largest.max(), "line": lines[largest.argmax()]},
-        "tolerance": tolerance,
-        "over_tolerance": over,
-        "passed": None if tolerance is None else not over,
-        **unused_parts(measurement.table),
-    }
-    return Outcome(jsonable(outcome), check_summary)
+def compare(first: Result, second: Result) -> Outcome:
+    """How far the tool moves from one result to the other for the same joints, with the change of frames removed."""
+    return Outcome(jsonable(comparison_record(first, second)), comparison_summary)

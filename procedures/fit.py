@@ -32,38 +32,46 @@ from procedures import console, options
 @click.option(
     "--as", "kind", multiple=True, metavar="KIND", help="The kind of all tables, or of each in turn."
 )
+@click.option("--keep-outliers", is_flag=True, help="Fit every row, however far off.")
+@click.option(
+    "--no-validate", is_flag=True, help="Skip cross-validation, the split halves and the diagnosis."
+)
+@options.no_report
 @options.decimal
 @options.overwrite
 @options.as_json
-def command(free: Sequence[str], no_prior: bool, **rest: Any) -> None:
+def command(free: Sequence[str], no_prior: bool, no_validate: bool, **rest: Any) -> None:
     """Calibrate a machine from tables of measurements.
 
     Example: calib fit machine.toml poses.csv --out run
     """
-    run(free=free or None, prior=not no_prior, **rest)
+    run(free=free or None, prior=not no_prior, validate=not no_validate, **rest)
 
 
 def run(
     machine: Path,
     tables: Sequence[Path],
     out: Path | None,
-    decimal: str | None = None,
+    no_report: bool = False,
     overwrite: bool = False,
     as_json: bool = False,
     **keywords: Any,
 ) -> None:
     """Fit, save and show. `keywords` are those of `calib.fit`."""
     from calib.files.folders import require_room
-    from calib.reports.result import RECORD_FILE
+    from calib.reports.folder import RECORD_FILE, REPORT_FILE
 
     if out:
         require_room(out, overwrite, RECORD_FILE)
     with console.progress() as progress:
-        nominal = calib.load_machine(machine)
-        result = calib.fit(
-            nominal, [calib.read_table(t, decimal=decimal) for t in tables], progress=progress, **keywords
-        )
+        result = calib.fit(machine, tables, progress=progress, **keywords)
         if out:
-            result.save(out, overwrite=overwrite)
+            progress("writing the result")
+            result.save(out, overwrite=overwrite, report=not no_report)
     console.show_summary(result, as_json)
-    console.tell(f"Saved in {out}" if out else "Not saved: add --out DIR to keep the result.")
+    if out:
+        console.tell(f"Saved in {out}" + f"; open {out / REPORT_FILE}" * (not no_report))
+    else:
+        console.tell("Not saved: add --out DIR to keep the result.")
+    if result.verdict == "rejected":
+        raise SystemExit(1)

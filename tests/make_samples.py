@@ -44,6 +44,16 @@ def main():
         cf.planar_table(p, cf.planar_points(150, rng), rng),
         dict.fromkeys(cf.STRUTS, "deg"),
     )
+    write_poor_run(np.random.default_rng(2026))
+
+
+def write_poor_run(rng):
+    """The same hexapod, hardly tilted, with play in q4 and one mistyped reading."""
+    p = cf.values(perturbed(edited("hexapod"), rng))
+    table = tracked(p, cf.hexapod_poses(60, rng, tilt=0.5), rng)
+    table["q4"] += 0.06 * np.sign(table["q4"].diff().fillna(0))
+    table.loc[20, "z"] += 1
+    write(FOLDER / "hexapod-simulated", "poor-run.csv", table, dict.fromkeys(cf.POSE[3:], "deg"))
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""The estimator, and what can be said about its result."""
+"""The estimator, and what it learns about each parameter."""

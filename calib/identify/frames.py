@@ -46,20 +46,32 @@ def generic_states(kinematics: Kinematics) -> Array:
     return kinematics.around_home(40, 0.1)
 
 
-def without(twists: Array, allowed: Array, weights: Array) -> Array:
-    """`twists` (rows, 6, n), each less the one combination of `allowed` (rows, 6, m) that matches it best."""
-    flat = (twists * weights).reshape(6 * len(twists), -1)
+def tool_twists(
+    kinematics: Kinematics, states: Array, names: Sequence[str], frames: Array, scaling: bool = False
+) -> Array:
+    """The tool's twist by `names`, (rows, 6, names), each less the change of `frames` (12, n) that matches it best.
+
+    With `scaling`, a uniform change of size is taken out as well.
+    """
+    assembly = kinematics.assembly(states, names)
+    allowed, weights = frame_twists(assembly, kinematics.size) @ frames, twist_weights(kinematics)
+    if scaling:
+        growth = np.pad(assembly.position(assembly.platform) / kinematics.size, [(0, 0), (0, 3)])
+        allowed = np.concatenate([allowed, growth[:, :, None]], axis=2)
+    twists = assembly.motion(assembly.platform)
+    flat = (twists * weights).reshape(6 * len(states), -1)
     basis = column_space((allowed * weights).reshape(len(flat), -1), _EXACT)
     return (flat - basis @ (basis.T @ flat)).reshape(twists.shape) / weights
 
 
-def frame_directions(kinematics: Kinematics, free: Sequence[str], priors: Array, frames: Array) -> Array:
-    """Orthonormal changes of the `free` parameters, in prior σ, that amount to a change of the open `frames`."""
-    assembly = kinematics.assembly(generic_states(kinematics), free)
-    weights, twists = twist_weights(kinematics), assembly.motion(assembly.platform) * priors
-    rest = without(twists, frame_twists(assembly, kinematics.size) @ frames, weights)
-    whole, rest = ((part * weights).reshape(6 * assembly.rows, -1) for part in (twists, rest))
-    tolerance = _EXACT * np.linalg.norm(whole)
+def frame_directions(
+    kinematics: Kinematics, free: Sequence[str], priors: Array, frames: Array, scaling: bool = False
+) -> Array:
+    """Orthonormal changes of the `free` parameters, in prior σ, that `tool_twists` takes out entirely."""
+    states, factors = generic_states(kinematics), twist_weights(kinematics) * priors
+    whole = (tool_twists(kinematics, states, free, np.zeros((12, 0))) * factors).reshape(6 * len(states), -1)
+    rest = (tool_twists(kinematics, states, free, frames, scaling) * factors).reshape(whole.shape)
+    tolerance = _EXACT * float(np.linalg.norm(whole))
     rigid = null_space(rest, tolerance)
     # Changes that move nothing at all are a redundancy of the model, not a choice of frames.
     return rigid @ column_space((whole @ rigid).T, 10 * tolerance)

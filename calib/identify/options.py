@@ -26,6 +26,7 @@ class Options:
     kind: list[str] = field(default_factory=list)
     validate: bool = True
     keep_outliers: bool = False
+    decimal: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("frame", ("fit", "base")), ("estimator", ("gauss-markov", "ols"))):

@@ -150,11 +150,13 @@ def settle_noise(
 ) -> Posterior:
     """The posterior whose noise agrees with its own residuals (variance components, after Förstner 1979)."""
     most_rank = numerical_rank(problem, linear)
-    for _ in range(30):
+    for iteration in range(40):
         posterior = Posterior(problem, linear, offsets, noise, least_rank, most_rank, frozen)
         noise = posterior.next_noise()
         if np.allclose(noise, posterior.noise, rtol=1e-4, atol=0):
             break
+        if iteration > 2:  # with few rows, two groups can pass the spare readings back and forth for ever
+            noise = np.sqrt(noise * posterior.noise)
     return posterior
 
 

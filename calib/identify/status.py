@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.arrays import Array
+from calib.arrays import Array, column_space
 from calib.identify.estimator import Estimate
 from calib.identify.frames import frame_directions, open_frames
 from calib.model.machine import Machine
@@ -18,12 +18,14 @@ class Knowledge:
     """Of the free parameters, in units of their prior σ.
 
     `frames` (12, n) are the changes of frames that the data leave open, and `arbitrary` (free, m) the
-    changes of parameters that amount to them. `shape` is `covariance` with those removed.
+    changes of parameters that amount to them. `scaling` (free, 0 or 1) is a change of size that
+    angles cannot see.
     """
 
     covariance: Array
     frames: Array
     arbitrary: Array
+    scaling: Array
 
     @property
     def keeping(self) -> Array:
@@ -54,6 +56,17 @@ def knowledge_of(estimate: Estimate, machine: Machine) -> Knowledge:
     problem, count = estimate.problem, len(estimate.problem.free)
     covariance = estimate.covariance[:count, :count]
     frames = open_frames(machine.kinematics, problem.measurements)
-    candidates = frame_directions(machine.kinematics, problem.free, problem.priors[:count], frames)
-    variances, mixes = np.linalg.eigh(candidates.T @ covariance @ candidates)
-    return Knowledge(covariance, frames, candidates @ mixes[:, variances > UNDETERMINED**2])
+
+    def unseen(scaling: bool) -> Array:
+        candidates = frame_directions(
+            machine.kinematics, problem.free, problem.priors[:count], frames, scaling
+        )
+        variances, mixes = np.linalg.eigh(candidates.T @ covariance @ candidates)
+        return candidates @ mixes[:, variances > UNDETERMINED**2]
+
+    arbitrary = unseen(False)
+    only_angles = all(channel.unit == "deg" for m in problem.measurements for channel in m.channels)
+    similar = unseen(True) if only_angles else arbitrary
+    return Knowledge(
+        covariance, frames, arbitrary, column_space(similar - arbitrary @ (arbitrary.T @ similar), 0.5)
+    )

@@ -25,6 +25,7 @@ class Setting:
 
     in_base_frame: bool = False  # positions and poses are those of the platform frame in the base frame
     differences: bool = False  # gauges are read against their zero posture, with no free zero
+    hurried: bool = False  # for screening many variants of a table: first attempts only
 
 
 class Channel(NamedTuple):
@@ -116,6 +117,14 @@ class Measurement(ABC):
         """Rough values for the set-up, of which the best is refined."""
         return [np.zeros(len(self.unknowns))]
 
+    def reference_rows(self) -> Array:
+        """Which rows only give others their zero, and so cannot be held out."""
+        return np.zeros(len(self.table), dtype=bool)
+
+    def rebased(self, residuals: Array, other: Array) -> Array:
+        """`residuals`, shifted so that they can stand among `other` and keep their own `errors`."""
+        return residuals
+
     def needs_setup(self) -> bool:
         """Whether `errors` depend on the set-up."""
         return bool(self.unknowns)
@@ -167,7 +176,7 @@ class Measurement(ABC):
             states = reach_poses(kinematics, table, pose_columns(kinematics, table, "goal_", suffix))
             return states[:, : kinematics.sensed], states
         readings = joint_readings(kinematics, table, suffix)
-        return readings, reach_readings(kinematics, table, readings)
+        return readings, reach_readings(kinematics, table, readings, retry=not self.setting.hurried)
 
     def track(self, parameters: Values, states: Array, rows: Array, noise: Array | None = None) -> Array:
         """`states` with `rows` solved again for other parameters; NaN where that fails."""

@@ -175,6 +175,12 @@ class LegGauge(Measurement):
     def errors(self, residuals: Array) -> Array:
         return self._from_zero(residuals)
 
+    def reference_rows(self) -> Array:
+        return self._at_zero
+
+    def rebased(self, residuals: Array, other: Array) -> Array:
+        return other + self._from_zero(residuals - other)
+
     def needs_setup(self) -> bool:
         return False  # the zeros cancel in the differences
 

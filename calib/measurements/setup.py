@@ -23,10 +23,11 @@ def find_setup(measurement: Measurement, parameters: Values, states: Array, rows
     # Every target or anchor needs rows of its own among those tried.
     sample = spread(rows, _TRIAL_ROWS * max(1, len(measurement.unknowns) // 9))
     trial = _SetupFit(measurement, parameters, states, sample)
-    guesses = [
-        trial.refine(guess, 1)
-        for guess in measurement.guesses(trial.parts[0][1], sample[: len(trial.parts[0][0])])
-    ]
+    first_rows, assemblies = trial.parts[0]
+    guesses = measurement.guesses(assemblies, first_rows)
+    if measurement.setting.hurried:
+        return trial.refine(min(guesses, key=trial.score), 4)
+    guesses = [trial.refine(guess, 1) for guess in guesses]
     finalists = [trial.refine(guess, 40) for guess in sorted(guesses, key=trial.score)[:_FINALISTS]]
     best = min(finalists, key=trial.score)
     return (

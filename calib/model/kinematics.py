@@ -18,7 +18,7 @@ from calib.model.newton import Equations, Freedom, solve
 from calib.model.rotations import RADIAN
 from calib.model.structure import Placement, Structure
 
-_WAYPOINTS = 16
+_WAYPOINTS, _WAYPOINT_STEPS = 16, 3
 _RESTARTS = 12
 _GOAL_MET = 1e-3  # mm: allows for rounding in goals that say more than the machine has freedoms
 
@@ -116,12 +116,12 @@ class Kinematics:
         states, left = solve(equations, freedom, start if self.redundancy else anchor, anchor)
         return np.where(left[:, None] < CLOSED, states, np.nan)
 
-    def forward(self, readings: Array) -> Array:
+    def forward(self, readings: Array, retry: bool = True) -> Array:
         """States for `readings` (rows, joints). Redundant readings get the smallest correction that closes them."""
         if not self.structure.closures:
             return readings
         states = self._forward_from_home(readings, 1)
-        if (failed := np.isnan(states[:, 0])).any():
+        if retry and (failed := np.isnan(states[:, 0])).any():
             states[failed] = self._forward_from_home(readings[failed], _WAYPOINTS)
         return states
 
@@ -133,7 +133,7 @@ class Kinematics:
         )
         for remaining in np.linspace(1, 0, waypoints + 1)[1:]:
             states[:, : self.sensed] = readings - remaining * travel[:, : self.sensed]
-            states, left = solve(equations, self._passive, states)
+            states, left = solve(equations, self._passive, states, steps=_WAYPOINT_STEPS if remaining else 25)
         if self.redundancy:
             return self.track(readings, states, self.parameters)
         usable = (left < CLOSED) & self.in_home_mode(states)
@@ -182,7 +182,12 @@ class Kinematics:
         if attempt == 1:
             home_pose = self.poses(self.home[None])[0]
             for fraction in np.linspace(0, 1, _WAYPOINTS + 1)[1:-1]:
-                states, _ = solve(self._reaching(goals.part_way(home_pose, fraction)), freedom, states)
+                states, _ = solve(
+                    self._reaching(goals.part_way(home_pose, fraction)),
+                    freedom,
+                    states,
+                    steps=_WAYPOINT_STEPS,
+                )
         elif attempt > 1:
             states += self.scales * np.random.default_rng(attempt).uniform(-1.5, 1.5, len(self.home))
         equations = self._reaching(goals)

@@ -86,7 +86,8 @@ class Machine:
         from html import escape
 
         title = (
-            f"<p><b>{escape(self.name)}</b>: {escape(self.kind)}, joints {escape(', '.join(self.joints))}</p>"
+            f"<p class=mathjax_ignore><b>{escape(self.name)}</b>: {escape(self.kind)}, "
+            f"joints {escape(', '.join(self.joints))}</p>"
         )
         return title + self.parameters.to_html()
 

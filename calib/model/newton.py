@@ -10,7 +10,6 @@ from calib.arrays import Array, apply, blocks
 # (states, their row numbers) -> errors (rows, equations), and those by the moving variables
 Equations = Callable[[Array, Array], tuple[Array, Array]]
 
-_MAX_STEPS = 60
 _LONGEST_STEP = 0.25  # of a variable's scale; short steps follow the branch that they start on
 _RANK_TOLERANCE = 1e-11
 
@@ -63,7 +62,7 @@ def _inverse(matrices: Array) -> Array:
 
 
 def solve(
-    equations: Equations, freedom: Freedom, start: Array, anchor: Array | None = None
+    equations: Equations, freedom: Freedom, start: Array, anchor: Array | None = None, steps: int = 60
 ) -> tuple[Array, Array]:
     """States (rows, variables) that zero `equations`, and the largest error left in each row.
 
@@ -75,7 +74,7 @@ def solve(
     # Without soft variables the error after a step is about the square of that step.
     small = 1e-11 if soft.any() else 1e-8
     for rows in blocks(np.arange(len(start))):
-        for _ in range(_MAX_STEPS):
+        for _ in range(steps):
             errors, rates = equations(states[rows], rows)
             strayed = (states[rows] - anchor[rows])[:, freedom.moving] * soft
             step = -strayed - apply(freedom.gain(rates), errors - apply(rates, strayed))

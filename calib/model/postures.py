@@ -16,7 +16,9 @@ QUATERNION = ("qx", "qy", "qz", "qw")
 
 
 class OutOfReach(InputError):
-    """A row at which the machine cannot be assembled."""
+    """A row at which the machine cannot be assembled. `lines` has every such row of the table."""
+
+    lines: Sequence[int] = ()
 
 
 def joint_readings(kinematics: Kinematics, table: Table, suffix: str = "") -> Array:
@@ -70,10 +72,10 @@ def _without_gaps(table: Table, names: Sequence[str], values: Array) -> Array:
     return values
 
 
-def reach_readings(kinematics: Kinematics, table: Table, readings: Array) -> Array:
+def reach_readings(kinematics: Kinematics, table: Table, readings: Array, retry: bool = True) -> Array:
     """Forward kinematics for the table's rows, (rows, variables)."""
     shown = dict(zip(kinematics.structure.joints, readings.T, strict=True))
-    states = kinematics.forward(readings)
+    states = kinematics.forward(readings, retry)
     require_reach(states[:, 0], table, shown)
     return states
 
@@ -100,4 +102,6 @@ def require_reach(solved: Array, table: Table, shown: Mapping[str, Array]) -> No
     mend = (
         "Correct or remove it. If it is right, check the units, and the machine file's dimensions and [home]."
     )
-    raise OutOfReach(cause, mend, table.file, int(table.lines[failed[0]]))
+    error = OutOfReach(cause, mend, table.file, int(table.lines[failed[0]]))
+    error.lines = table.lines[failed].tolist()
+    raise error

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
+from typing import Any
 
 from calib.reports.record import Record
 
@@ -14,7 +15,7 @@ class Outcome:
     _record: Record
     _summarise: Callable[[Record], str]
 
-    def __getitem__(self, key: str) -> object:
+    def __getitem__(self, key: str) -> Any:
         return deepcopy(self._record[key])
 
     def to_dict(self) -> Record:

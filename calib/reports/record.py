@@ -11,10 +11,9 @@ import pandas as pd
 
 import calib
 from calib.arrays import rms
-from calib.errors import counted, listing
+from calib.errors import listing
 from calib.files.document import FORMAT
 from calib.identify.estimator import Estimate
-from calib.identify.noise import FEW_FREEDOMS
 from calib.identify.scores import pooled_rms, row_errors, scored_unit
 from calib.identify.status import Knowledge
 from calib.model.machine import Machine
@@ -53,7 +52,7 @@ def fit_record(
         },
         "rms_unit": scored_unit(problem.measurements),
         "tables": [_table(estimate, index, before) for index in given],
-        "notes": _notes(estimate),
+        "notes": _notes(problem.machine),
         "options": asdict(problem.options),
         "inputs": dict(checksums),
     }
@@ -135,22 +134,10 @@ def _noise(estimate: Estimate, table: Table) -> list[Record]:
     ]
 
 
-def _notes(estimate: Estimate) -> list[str]:
-    problem, notes = estimate.problem, []
-    if borrowed := problem.machine.borrowed:
-        notes.append(f"The machine file gives no {listing(borrowed, 4)}: the kind's example values stood in.")
-    groups = zip(problem.groups, estimate.freedoms, strict=True)
-    few = {
-        problem.measurements[g.measurement].table.name: f
-        for g, f in groups
-        if g.declared is None and f < FEW_FREEDOMS
-    }
-    for name, freedoms in few.items():
-        spare = counted(max(round(freedoms), 0), "spare reading")
-        notes.append(
-            f"{name} has {spare}, too few to show its noise, which is partly assumed: declare it with --sigma."
-        )
-    return notes
+def _notes(machine: Machine) -> list[str]:
+    if not machine.borrowed:
+        return []
+    return [f"The machine file gives no {listing(machine.borrowed, 4)}: the kind's example values stood in."]
 
 
 def covariance_table(estimate: Estimate, knowledge: Knowledge) -> pd.DataFrame:

@@ -1,39 +1,50 @@
 """The result of a fit, in memory and as a folder."""
 
-import io
-import json
 from copy import deepcopy
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from calib.errors import InputError
-from calib.files.document import FORMAT, format_problem
-from calib.files.folders import require_room, write_folder
+from calib.files.folders import require_room
 from calib.files.text import decode, read_bytes
+from calib.model.goals import POSE
 from calib.model.machine import Machine
 from calib.model.machine_file import load_machine, parse_machine
+from calib.reports.folder import (
+    MACHINE_FILE,
+    RECORD_FILE,
+    REPORT_FILE,
+    damaged,
+    read_record,
+    read_stored_table,
+    write_result,
+)
+from calib.reports.notebook import notebook_text
 from calib.reports.record import Record
-from calib.reports.summary import fit_summary
+from calib.reports.summary import fit_summary, free_parameters
 
-RECORD_FILE = "result.json"
-MACHINE_FILE = "machine.toml"
-_OWN_FILES = (RECORD_FILE, MACHINE_FILE, "job.toml", "covariance.csv")
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """Made by `fit` or `load_result`. It prints as its summary.
 
-    `machine` is calibrated, `nominal` is the machine that the fit started from, and `covariance` is that
-    of the free parameters.
+    machine: the calibrated machine; nominal: the one that the fit started from.
+    covariance: of the free parameters.
+    residuals: for each row of each table, its posture, its errors and whether it is an outlier.
+    accuracy: for samples of the workspace, the tool's σ and whether they lie beyond the data.
     """
 
     machine: Machine
     nominal: Machine
     covariance: pd.DataFrame
+    residuals: pd.DataFrame
+    accuracy: pd.DataFrame
     _record: Record
     _inputs: dict[str, bytes]
 
@@ -47,8 +58,23 @@ class Result:
         )
 
     @property
+    def verdict(self) -> str:
+        """'good', 'weak' or 'rejected'."""
+        return self._record["verdict"]
+
+    @property
+    def warnings(self) -> list[dict[str, str]]:
+        """The gravest first, each with its `code`, `message`, `mend`, and the best `verdict` that it allows."""
+        return deepcopy(self._record["warnings"])
+
+    @property
+    def outliers(self) -> list[dict]:
+        """The `file` and `line` of each row that was left out as an outlier."""
+        return deepcopy(self._record["outliers"])
+
+    @property
     def rms(self) -> dict[str, float | None]:
-        """The error `before` and `after`, and on `held_out` rows (None without validation)."""
+        """The error `before` and `after`, and on `held_out` rows (None if there was no cross-validation)."""
         return dict(self._record["rms"])
 
     @property
@@ -68,99 +94,73 @@ class Result:
     def __repr__(self) -> str:
         return fit_summary(self._record)
 
-    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
+    def _repr_html_(self) -> str:
+        from calib.reports.html import notebook_view
+
+        return notebook_view(self._record)
+
+    def plot_errors(self) -> "Figure":
+        """Each row's error before and after."""
+        from calib.reports.figures import errors_figure
+
+        return errors_figure(self._record, self.residuals)
+
+    def plot_accuracy(self) -> "Figure":
+        """The tool's σ over the workspace."""
+        from calib.reports.figures import accuracy_figure
+
+        return accuracy_figure(self.accuracy, self.residuals)
+
+    def plot_parameters(self) -> "Figure":
+        """The changes of the parameters, with 95 % intervals."""
+        from calib.reports.figures import parameters_figure
+
+        return parameters_figure(self._record)
+
+    def plot_residuals(self, by: str = "joint", table: int = 1) -> "Figure":
+        """The residuals of a table, counted from 1, by 'joint', 'pose' or 'time'."""
+        from calib.reports.figures import residuals_figure
+
+        return residuals_figure(self._record, self.residuals, by, table)
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False, report: bool = True) -> Path:
         """Write the result folder, whole or not at all. An earlier result is replaced only with `overwrite`."""
         folder = Path(folder)
         require_room(folder, overwrite, RECORD_FILE)
         texts = {
-            RECORD_FILE: json.dumps(self._record, indent=1, ensure_ascii=False, allow_nan=False) + "\n",
             MACHINE_FILE: self.machine.text,
-            "job.toml": _job_text(self._record),
+            "review.ipynb": notebook_text(),
             "covariance.csv": self.covariance.to_csv(lineterminator="\n"),
+            "residuals.csv": self.residuals.to_csv(index=False, lineterminator="\n"),
+            "accuracy.csv": self.accuracy.to_csv(index=False, lineterminator="\n"),
         }
-        files = {name: text.encode(errors="replace") for name, text in texts.items()}
-        files |= {f"data/{name}": content for name, content in self._inputs.items()}
-        write_folder(
-            folder, files, keep={n: path for n, path in _users_files(folder).items() if n not in files}
-        )
+        if report:
+            from calib.reports.html import report_page
+
+            texts[REPORT_FILE] = report_page(self._record, self.residuals, self.accuracy)
+        write_result(folder, self._record, texts, self._inputs)
         return folder
-
-
-def _job_text(record: Record) -> str:
-    import tomlkit
-
-    job = {
-        "format": FORMAT,
-        "machine": f"data/{MACHINE_FILE}",
-        "tables": [f"data/{table['file']}" for table in record["tables"]],
-        "fit": {key: value for key, value in record["options"].items() if value is not None},
-    }
-    return "# The inputs and options of this fit. [fit] holds the keywords of calib.fit.\n" + tomlkit.dumps(
-        job
-    )
-
-
-def _users_files(folder: Path) -> dict[str, Path]:
-    """What someone added to an earlier result folder, by relative path; replacing the result keeps it."""
-    try:
-        ours = {*_OWN_FILES, *(f"data/{name}" for name in _read_record(folder)["inputs"])}
-    except InputError:
-        ours = set(_OWN_FILES)
-    found = {
-        path.relative_to(folder).as_posix(): path
-        for path in folder.rglob("*")
-        if path.is_symlink() or path.is_file()
-    }
-    return {name: path for name, path in found.items() if name not in ours}
 
 
 def load_result(folder: str | PathLike[str]) -> Result:
     """Read a result folder."""
     folder = Path(folder)
-    record = _read_record(folder)
-    inputs = {name: read_bytes(folder / "data" / name) for name in record["inputs"]}
-    nominal_file = str(folder / "data" / MACHINE_FILE)
-    nominal = parse_machine(decode(inputs[MACHINE_FILE], nominal_file), nominal_file)
-    covariance = _read_csv(folder / "covariance.csv", index_col=0)
-    result = Result(load_machine(folder / MACHINE_FILE), nominal, covariance, record, inputs)
+    record = read_record(folder)
     try:
-        repr(result)  # reads every part of the record that is relied on later
+        fit_summary(record)  # reads every part of the record that is relied on later
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise _damaged(folder / RECORD_FILE, f"{error} is missing or wrong") from None
-    return result
-
-
-def _read_record(folder: Path) -> Record:
-    path = folder / RECORD_FILE
-    if not path.is_file():
-        raise InputError(
-            f"is not a result folder: it has no {RECORD_FILE}",
-            "Name a folder that 'calib fit' wrote.",
-            str(folder),
-        )
-    try:
-        record = json.loads(decode(read_bytes(path), str(path)))
-    except json.JSONDecodeError as error:
-        raise _damaged(path, error.msg, error.lineno) from None
-    if not isinstance(record, dict):
-        raise _damaged(path, "it holds no record")
-    if problem := format_problem(record.get("format")):
-        raise InputError(*problem, str(path))
-    inputs = record.get("inputs")
-    if not (isinstance(inputs, dict) and MACHINE_FILE in inputs and all(Path(n).name == n for n in inputs)):
-        raise _damaged(path, "its list of inputs is wrong")
-    return record
-
-
-def _read_csv(path: Path, **options: object) -> pd.DataFrame:
-    try:
-        text = io.StringIO(decode(read_bytes(path), str(path)))
-        return pd.read_csv(text, keep_default_na=False, na_values=[""], **options)
-    except ValueError:
-        raise _damaged(path, "it is not the table that was written") from None
-
-
-def _damaged(path: Path, why: str, line: int | None = None) -> InputError:
-    return InputError(
-        f"is damaged: {why}", "Restore it, or fit again from the folder's data.", str(path), line
+        raise damaged(folder / RECORD_FILE, f"{error} is missing or wrong") from None
+    inputs = {name: read_bytes(folder / "data" / name) for name in record["inputs"]}
+    nominal_file, free = str(folder / "data" / MACHINE_FILE), list(free_parameters(record))
+    covariance = read_stored_table(folder / "covariance.csv", ["name"]).iloc[:, 1:].to_numpy()
+    if covariance.shape != (len(free), len(free)):
+        raise damaged(folder / "covariance.csv", "it does not match the free parameters")
+    return Result(
+        machine=load_machine(folder / MACHINE_FILE),
+        nominal=parse_machine(decode(inputs[MACHINE_FILE], nominal_file), nominal_file),
+        covariance=pd.DataFrame(covariance, index=pd.Index(free, name="name"), columns=free),
+        residuals=read_stored_table(folder / "residuals.csv", ["table", "line", "outlier", "error_after"]),
+        accuracy=read_stored_table(folder / "accuracy.csv", [*POSE, "position_std", "beyond_data"]),
+        _record=record,
+        _inputs=inputs,
     )

@@ -10,18 +10,23 @@ from calib.reports.record import Record
 from calib.reports.words import aligned, decimals_for, figure, line_ranges
 
 _WIDTH = 100
-_MOST_PARAMETERS = 12
+_SCREEN = 36  # lines, which the table of parameters shrinks to fit
+_FEWEST_PARAMETERS, _MOST_PARAMETERS, _MOST_UNSEEN = 6, 15, 3
+
+MEANINGS = {
+    "good": "the result can be used over the workspace",
+    "weak": "it fits, but leaves the tool poorly determined or the model in doubt",
+    "rejected": "do not use this result",
+}
 
 
 def fit_summary(record: Record) -> str:
-    """Error before and after, what changed, what was not seen, and what was not used."""
-    unit, errors = record["rms_unit"], record["rms"]
-    head = [
-        f"{record['machine']['name']} ({record['machine']['kind']})",
-        f"Error (rms): {figure(errors['before'], unit)} before, {figure(errors['after'], unit)} after",
-    ]
-    tables = [line for table in record["tables"] for line in _table_lines(table, len(record["tables"]) > 1)]
-    return paragraphs(head, _parameter_lines(record), _seen_lines(record), tables + record["notes"])
+    """The verdict, the errors, what changed, what was not seen, and what was not used."""
+    head = [f"{record['machine']['name']} ({record['machine']['kind']})", *_verdict_lines(record)]
+    tables = [line for table in record["tables"] for line in table_lines(record, table)] + record["notes"]
+    others = head, error_lines(record), _seen_lines(record), tables
+    room = min(max(_SCREEN - paragraphs(*others).count("\n") - 4, _FEWEST_PARAMETERS), _MOST_PARAMETERS)
+    return paragraphs(*others[:2], _parameter_lines(record, room), *others[2:])
 
 
 def paragraphs(*parts: Iterable[str]) -> str:
@@ -33,65 +38,120 @@ def paragraphs(*parts: Iterable[str]) -> str:
     return "\n\n".join(text for text in texts if text)
 
 
+def _verdict_lines(record: Record) -> list[str]:
+    warnings = [f"  ! {warning['message']}" for warning in record["warnings"]]
+    return [
+        f"Verdict: {record['verdict'].upper()}, {MEANINGS[record['verdict']]}",
+        *warnings,
+        f"Next: {record['next_step']}",
+    ]
+
+
+def error_lines(record: Record) -> list[str]:
+    """The error on the rows, and the uncertainty at the tool."""
+    unit, errors, tool = record["rms_unit"], record["rms"], record["tool"]
+    why_not, halves = record["validation"]["not_held_out"], record["validation"]["halves"]
+    held_out = (
+        f"no held-out figure ({why_not})"
+        if why_not
+        else f"{figure(errors['held_out'], unit)} on held-out rows"
+    )
+    lines = [
+        f"Error (rms): {figure(errors['before'], unit)} before, {figure(errors['after'], unit)} after, {held_out}"
+    ]
+    sizes = [
+        f"{figure(tool[key]['typical'], unit, 2)} typical, {figure(tool[key]['worst'], unit, 2)} worst"
+        for key, unit in (("position", "mm"), ("orientation", "deg"))
+        if tool[key]
+    ]
+    lines.append(f"Tool uncertainty (σ): {'; '.join(sizes)}")
+    where = f"  over {tool['workspace']}" + ", after setting work and tool offsets" * tool["frames_removed"]
+    lines.append(
+        where + f"; {tool['beyond_data']:.0%} of it lies beyond the data" * (tool["beyond_data"] >= 0.05)
+    )
+    if tool["position_without_scale"] is not None:
+        lines.append(
+            f"  {figure(tool['position_without_scale'], 'mm', 2)} typical once the overall size is known"
+        )
+    if (
+        halves
+        and halves["ratio"] > 2
+        and halves["chance"] < 0.05
+        and "model-limited" not in (w["code"] for w in record["warnings"])
+    ):
+        lines.append(
+            f"  Halves of the data disagree by {halves['ratio']:.2g} σ: the model, not the noise, limits this."
+        )
+    return lines
+
+
 def shown_std(record: Record, name: str) -> float:
     """A parameter's σ without the arbitrary choice of frames, unless it only names a frame."""
     return record["frames"]["std_without"].get(name, record["parameters"][name]["std"])
 
 
-def _parameter_lines(record: Record) -> list[str]:
-    free = {name: entry for name, entry in record["parameters"].items() if entry["status"] != "fixed"}
-    if not free:
+def free_parameters(record: Record) -> Record:
+    """The entries of the parameters that were fitted."""
+    return {name: entry for name, entry in record["parameters"].items() if entry["status"] != "fixed"}
+
+
+def parameter_cells(record: Record, name: str) -> tuple[str, ...]:
+    """Name, nominal, value, change, σ, unit and status, with the decimals that σ warrants."""
+    entry, std = record["parameters"][name], shown_std(record, name)
+    places, change = min(decimals_for(std), 6), entry["value"] - entry["nominal"]
+    numbers = f"{entry['nominal']:z.{places}f}", f"{entry['value']:z.{places}f}", f"{change:+z.{places}f}"
+    return name, *numbers, f"± {std:.{decimals_for(std)}f}", entry["unit"], entry["status"]
+
+
+def _parameter_lines(record: Record, room: int) -> list[str]:
+    if not (free := free_parameters(record)):
         return ["No parameter is free."]
 
     def significance(name: str) -> float:
         return abs(free[name]["value"] - free[name]["nominal"]) / (shown_std(record, name) or 1)
 
-    chosen = set(sorted(free, key=significance, reverse=True)[:_MOST_PARAMETERS])
+    chosen = set(sorted(free, key=significance, reverse=True)[:room])
     rows = [("parameter", "nominal", "value", "change", "± σ", "", "status")]
-    for name, entry in free.items():
-        if name in chosen:
-            std = shown_std(record, name)
-            places, change = min(decimals_for(std), 6), entry["value"] - entry["nominal"]
-            numbers = (
-                f"{entry['nominal']:z.{places}f}",
-                f"{entry['value']:z.{places}f}",
-                f"{change:+z.{places}f}",
-            )
-            rows.append((name, *numbers, f"± {std:.{decimals_for(std)}f}", entry["unit"], entry["status"]))
-    more = (
-        [f"(the {len(chosen)} clearest changes; result.json has all {len(free)})"]
-        if len(free) > len(chosen)
-        else []
+    more = [f"(the {room} clearest changes; result.json has all {len(free)})"] if len(free) > room else []
+    return (
+        aligned([*rows, *(parameter_cells(record, name) for name in free if name in chosen)], "<>>>><<")
+        + more
     )
-    return aligned(rows, "<>>>><<") + more
+
+
+def rank_line(record: Record) -> str:
+    """How much was seen, in numbers."""
+    statuses = Counter(entry["status"] for entry in free_parameters(record).values())
+    counts = ", ".join(f"{count} {status}" for status, count in statuses.most_common()) or "none is free"
+    return (
+        f"The data see {record['rank']} of {counted(record['free'], 'free direction')}. Parameters: {counts}."
+    )
+
+
+def unseen_sentences(record: Record, most: int) -> list[str]:
+    """What was not seen, with entries that have the same remedy joined, and `most` of them spelt out."""
+    by_mend = defaultdict(list)
+    for unseen in record["unseen"]:
+        by_mend[unseen["mend"]].append(unseen["message"])
+    sentences = []
+    for mend, messages in by_mend.items():
+        rest = [f"{len(messages) - most} more alike"] if len(messages) > most else []
+        sentences.append("; ".join(messages[:most] + rest) + "." + f" {mend}" * (mend != record["next_step"]))
+    return sentences
 
 
 def _seen_lines(record: Record) -> list[str]:
-    statuses = {
-        name: entry["status"] for name, entry in record["parameters"].items() if entry["status"] != "fixed"
-    }
-    if not statuses:
-        return []
-    counts = ", ".join(f"{count} {status}" for status, count in Counter(statuses.values()).most_common())
-    lines = [
-        f"The data see {record['rank']} of {counted(record['free'], 'free direction')}. Parameters: {counts}."
-    ]
-    if unseen := [name for name, status in statuses.items() if status == "undetermined"]:
-        lines.append(f"Not seen: {listing(unseen)}.")
-    if frames := record["frames"]["directions"]:
-        lines.append(
-            f"{counted(frames, 'direction')} only place the frames; they stay nominal, and σ above leaves them out."
-        )
-    return lines
+    return [rank_line(record), *(f"  - {sentence}" for sentence in unseen_sentences(record, _MOST_UNSEEN))]
 
 
-def _table_lines(table: Record, with_rms: bool) -> list[str]:
+def table_lines(record: Record, table: Record) -> list[str]:
+    """How one table was used."""
     noise = ", ".join(
         f"{figure(group['sigma'], group['unit'], 2)}{' (declared)' * group['declared']}"
         for group in table["noise"]
     )
     line = f"{table['file']}: {table['kind']}, {table['used']} of {counted(table['rows'], 'row')} used, noise {noise}"
-    if with_rms:
+    if len(record["tables"]) > 1:
         line += f", rms {figure(table['rms']['before'])} → {figure(table['rms']['after'], table['rms_unit'])}"
     return [line, *unused_lines(table)]
 
@@ -112,24 +172,3 @@ def unused_lines(table: Record) -> list[str]:
     if table["unused_columns"]:
         lines.append(f"  columns not used: {listing(table['unused_columns'], 20)}")
     return lines
-
-
-def check_summary(record: Record) -> str:
-    """A result's errors on new measurements."""
-    unit, errors, worst = record["rms_unit"], record["rms"], record["worst"]
-    lines = [
-        f"{record['file']}: {record['kind']}, {record['used']} of {counted(record['rows'], 'row')} used"
-        + (f", {record['setup']}" if record["setup"] else ""),
-        *unused_lines(record),
-        f"Error (rms): {figure(errors['before'], unit)} nominal, {figure(errors['after'], unit)} calibrated",
-        f"Largest error: {figure(worst['error'], unit)}, on line {worst['line']}",
-    ]
-    if record["tolerance"] is not None:
-        over = record["over_tolerance"]
-        outcome = (
-            f"FAIL: {counted(len(over), 'row')} ({line_ranges(over)}) beyond"
-            if over
-            else "PASS: every row is within"
-        )
-        lines.append(f"{outcome} the tolerance of {record['tolerance']:g} {unit}")
-    return paragraphs(lines)

@@ -27,6 +27,7 @@ class Source:
 
     file: str
     content: bytes
+    decimal: str | None  # as the user gave it
     header_line: int
     lines: tuple[int, ...]
     frame: pd.DataFrame  # as it was read, to tell whether the user has changed it since
@@ -52,16 +53,16 @@ def parse_table(content: bytes, file: str, decimal: str | None = None) -> pd.Dat
     if decimal not in (None, ".", ","):
         raise InputError(f"{decimal!r} is not a decimal mark", "Give '.' or ','.")
     grid = read_grid(content, file)
-    decimal = decimal or _decimal_mark(grid, file)
+    mark = decimal or _decimal_mark(grid, file)
     width = len(grid.header.cells)
     padded = (row.cells + [""] * (width - len(row.cells)) for row in grid.rows)
     cells = list(zip(*padded, strict=True)) or [()] * width
     columns = [
-        (header, column_of(column, decimal)) for header, column in zip(grid.header.cells, cells, strict=True)
+        (header, column_of(column, mark)) for header, column in zip(grid.header.cells, cells, strict=True)
     ]
     frame = in_our_units(columns, {})
     lines = tuple(row.line for row in grid.rows)
-    frame.attrs["source"] = Source(file, content, grid.header.line, lines, frame.copy())
+    frame.attrs["source"] = Source(file, content, decimal, grid.header.line, lines, frame.copy())
     return frame
 
 

@@ -42,6 +42,7 @@ class Table:
             self.file = f"{Path(source.file).name.split('.')[0]}-edited.csv" if edited else f"{name}.csv"
             self.header_line, self.lines = 1, np.arange(len(frame)) + 2
         self.name = Path(self.file).name
+        self.decimal = self._source.decimal if self._source else None
         self.skipped: dict[int, str] = {}  # line -> why the row is not used
         self.gaps: dict[str, list[int]] = {}  # column -> lines whose other cells are used
         self._used: set[str] = set()
@@ -89,6 +90,10 @@ class Table:
     def matrix(self, names: Sequence[str], unit: str) -> Array:
         """Several columns of one unit, (rows, names)."""
         return np.column_stack([self.numbers(name, unit) for name in names])
+
+    def raw(self, name: str) -> pd.Series:
+        """A column unchecked, and without counting it as used."""
+        return self.frame[self._matches(name)[0]]
 
     def labels(self, name: str) -> Array:
         """A column as lower-case text, '' where empty."""

@@ -1,7 +1,9 @@
 """Each case prepares its inputs and returns the work to be timed."""
 
+import os
 import subprocess
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -24,7 +26,17 @@ def hexapod(rows, **options):
     return partial(calib.fit, machine("hexapod"), table, **{"validate": False, **options})
 
 
+def mocap():
+    folder = Path(os.environ.get("CALIB_CASES", "../shared/cases")) / "hexapod-mocap"
+    out = Path(tempfile.gettempdir()) / "pkm-calib-benchmark"
+    return command(
+        "fit", folder / "machine.toml", folder / "train.csv", "--frame=base", "--overwrite", "--out", out
+    )
+
+
 CASES = {
+    "`calib fit` on 81 real hexapod poses, validated, with report, whole process": mocap,
+    "hexapod, 10,000 poses, frames fitted, validated": partial(hexapod, 10_000, validate=True),
     "`calib --help`, whole process": partial(command, "--help"),
     **{
         f"hexapod, {rows:,} poses, base frame": partial(hexapod, rows, frame="base")

@@ -136,7 +136,7 @@ def test_too_few_rows_are_no_error(frame):
     assert result.rank <= 12
     assert (result.parameters["status"] == "identified").sum() <= 3
     assert np.abs(standard_errors(result, truth)).max() < 4
-    assert "too few to show its noise" in str(result)
+    assert "few-rows" in [warning["code"] for warning in result.warnings]
 
 
 def test_goals_stand_in_for_joints():

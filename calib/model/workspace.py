@@ -1,0 +1,119 @@
+"""Postures spread over the region where accuracy matters."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from calib.arrays import Array
+from calib.errors import InputError
+from calib.model.goals import AXES, POSE
+from calib.model.kinematics import Kinematics
+from calib.model.machine import Machine
+from calib.model.rotations import wrapped
+
+_SAMPLES = 400
+_THINNEST = 0.4  # of the data's widest span in x, y or z
+_NEAR_SINGULAR = 10  # times the usual gain from joints to tool
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """Closed `states` (samples, variables), and in words what bounds them."""
+
+    states: Array
+    source: str
+
+
+def independent_coordinates(kinematics: Kinematics, first: tuple[str, ...] = ()) -> Array:
+    """Pose coordinates (6,) that together settle the pose, taken from `first` before the others."""
+    chosen = np.zeros(6, dtype=bool)
+    # Tilt before x and y: on a machine that has only one of the two, the sideways shift is the parasite.
+    for name in (
+        (*first, "z", "roll", "pitch", "x", "y", "yaw") if _tilts_only(kinematics) else (*first, *POSE)
+    ):
+        chosen[POSE.index(name)] |= kinematics.left_open(chosen)[POSE.index(name)]
+    return chosen
+
+
+def _tilts_only(kinematics: Kinematics) -> bool:
+    tilts = kinematics.left_open(np.array([False, False, True, False, False, False]))[3:5].all()
+    return bool(tilts and not kinematics.left_open(np.array([False, False, True, True, True, False])).any())
+
+
+def coordinates(machine: Machine, states: Array) -> tuple[list[str], Array]:
+    """Names and values (rows, n) of the coordinates in which this machine's postures are best described."""
+    kinematics = machine.kinematics
+    if not (machine.structure.closures or machine.workspace):
+        return machine.joints, states[:, : kinematics.sensed]
+    chosen = independent_coordinates(kinematics, tuple(machine.workspace))
+    if not machine.structure.closures:
+        chosen[3:] &= [name in machine.workspace for name in POSE[3:]]
+    centre = kinematics.poses(kinematics.home[None])[0]
+    for name, span in machine.workspace.items():
+        centre[POSE.index(name)] = np.mean(span)
+    poses = kinematics.poses(states)
+    poses[:, 3:] = centre[3:] + wrapped(poses[:, 3:] - centre[3:])
+    return [name for name, used in zip(POSE, chosen, strict=True) if used], poses[:, chosen]
+
+
+def sample_workspace(machine: Machine, visited: Array) -> Workspace:
+    """Postures in [workspace], else within the joint limits, else in the span of the states `visited`.
+
+    Whatever the file leaves open is bounded by `visited` too.
+    """
+    kinematics, (low, high) = machine.kinematics, machine.limits()
+    limited = np.isfinite(low) & np.isfinite(high)
+    if machine.workspace:
+        states, source = _in_box(machine, visited), "[workspace]"
+    elif limited.all() or not machine.structure.closures:
+        readings = visited[:, : kinematics.sensed]
+        box = np.where(limited, low, readings.min(axis=0)), np.where(limited, high, readings.max(axis=0))
+        states = kinematics.forward(_fill(*box, corners=False))
+        source = "the joint limits" if limited.any() else "the span of the data"
+    else:
+        states, source = _in_box(machine, visited), "the span of the data"
+    states = states[~np.isnan(states[:, 0])]
+    readings = states[:, : kinematics.sensed]
+    states = states[((readings >= low - 1e-6) & (readings <= high + 1e-6)).all(axis=1)]
+    if len(states) >= 10:
+        return Workspace(_regular(kinematics, states), source)
+    if machine.workspace:
+        mend = "Correct [workspace], which is in the base frame, or the limits in [joints]."
+        raise InputError("the machine can reach almost nothing of its [workspace]", mend, machine.file)
+    return Workspace(visited, "the measured poses")
+
+
+def _in_box(machine: Machine, visited: Array) -> Array:
+    names, values = coordinates(machine, visited)
+    # Nobody works only on the line or the plane on which they happened to measure.
+    shifts = np.array([name in AXES for name in names])
+    widths = np.ptp(values, axis=0)
+    padding = shifts * np.maximum(_THINNEST * widths[shifts].max(initial=0) - widths, 0) / 2
+    covered = zip(values.min(axis=0) - padding, values.max(axis=0) + padding, strict=True)
+    spans = [machine.workspace.get(name, span) for name, span in zip(names, covered, strict=True)]
+    given = np.array([name in names for name in POSE])
+    low, high = np.array(spans).T
+    points = _fill(low, high, corners=set(names) <= set(machine.workspace))
+    poses = np.zeros((len(points), 6))
+    poses[:, given] = points
+    return machine.kinematics.inverse(poses, given, retry=not machine.structure.closures)
+
+
+def _fill(low: Array, high: Array, corners: bool) -> Array:
+    """Evenly spread points of a box."""
+    from scipy.stats import qmc
+
+    fractions = qmc.Halton(len(low), seed=0).random(_SAMPLES)
+    if corners:
+        fractions = np.vstack([fractions, list(product((0, 1), repeat=len(low)))])
+    return low + fractions * (high - low)
+
+
+def _regular(kinematics: Kinematics, states: Array) -> Array:
+    """Without the postures near a singularity, where any error is magnified without bound and no work is done."""
+    assembly = kinematics.assembly(states, kinematics.structure.joints)
+    gains = np.linalg.norm(
+        assembly.motion(assembly.platform)[:, :3] * kinematics.scales[: kinematics.sensed], axis=(1, 2)
+    )
+    return states[gains <= _NEAR_SINGULAR * np.median(gains)]

@@ -1,0 +1,235 @@
+"""The report's figures. They use matplotlib without pyplot, so they need no screen and leave no global state."""
+
+import io
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from calib.arrays import spread
+from calib.errors import InputError, suggest
+from calib.files.text import printable
+from calib.model.goals import POSE, POSE_UNITS
+from calib.reports.record import Record
+from calib.reports.summary import free_parameters, shown_std
+
+_WIDTH = 9.0  # inches
+_GREY, _BLUE, _ORANGE, _RED = (
+    "#8c8c8c",
+    "#0072b2",
+    "#e69f00",
+    "#d55e00",
+)  # told apart by colour-blind eyes too
+_SERIES = (_BLUE, _ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#000000")
+_STATUS = {"identified": (_BLUE, "o"), "weak": (_ORANGE, "s"), "undetermined": (_GREY, "D")}
+_MOST_POINTS = 3000
+
+
+class Plot(Figure):
+    """A figure that Jupyter shows as it is."""
+
+    def _repr_png_(self) -> bytes:
+        stream = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # users' names may be in any script
+            self.savefig(stream, format="png", dpi=110)
+        return stream.getvalue()
+
+
+def _grid(count: int, columns: int, height: float, **options: Any) -> tuple[Plot, list[Axes]]:
+    """A figure of `count` panels. Margins are set in inches: automatic layout would double the report's time."""
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    total = rows * (height + 0.6) + 0.4
+    figure = Plot(figsize=(_WIDTH, total))
+    margins: dict[str, Any] = {
+        "left": 0.09,
+        "right": 0.98,
+        "bottom": 0.5 / total,
+        "top": 1 - 0.35 / total,
+        "hspace": 0.75 / height,
+        "wspace": 0.27,
+    }
+    grid = figure.add_gridspec(rows, columns, **margins | options)
+    panels = [figure.add_subplot(grid[divmod(index, columns)]) for index in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+        axes.locator_params(nbins=5)
+    return figure, panels
+
+
+def _label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
+    axes.set_xlabel(printable(x), fontsize=9, parse_math=False)
+    axes.set_ylabel(printable(y), fontsize=9, parse_math=False)
+    axes.set_title(printable(title)[:60], fontsize=9, loc="left", parse_math=False)
+
+
+def _legend(figure: Figure, *panels: Axes) -> None:
+    entries = {
+        text: mark for axes in panels for mark, text in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(
+            entries.values(),
+            entries,
+            loc="upper right",
+            ncols=8,
+            fontsize=8,
+            frameon=False,
+            borderaxespad=0.3,
+            columnspacing=1,
+            handletextpad=0.2,
+        )
+
+
+def _rows_of(residuals: pd.DataFrame, number: int) -> pd.DataFrame:
+    """One table's rows, thinned for drawing, with every outlier."""
+    rows = residuals[residuals["table"] == number]
+    return rows[np.isin(np.arange(len(rows)), spread(np.arange(len(rows)), _MOST_POINTS)) | rows["outlier"]]
+
+
+def errors_figure(record: Record, residuals: pd.DataFrame) -> Plot:
+    """Each row's error before and after, table by table."""
+    figure, panels = _grid(len(record["tables"]), 2, 2.4)
+    for number, (table, axes) in enumerate(zip(record["tables"], panels, strict=True), start=1):
+        rows = _rows_of(residuals, number)
+        kept, outliers = rows[~rows["outlier"]], rows[rows["outlier"]]
+        axes.plot(rows["line"], rows["error_before"], "o", ms=4, mfc="none", color=_GREY, label="before")
+        axes.plot(kept["line"], kept["error_after"], "o", ms=4, color=_BLUE, label="after")
+        if len(outliers):
+            axes.plot(outliers["line"], outliers["error_after"], "x", color=_RED, label="outlier, left out")
+        if rows["error_before"].max() > 20 * kept["error_after"].median() > 0:
+            axes.set_yscale("log")
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.minorticks_off()
+        else:
+            axes.set_ylim(bottom=0)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        _label(axes, "line", f"error [{table['rms_unit']}]", table["file"])
+    _legend(figure, *panels)
+    return figure
+
+
+def _varying(table: pd.DataFrame, prefix: str = "") -> list[str]:
+    return [name for name in POSE if np.ptp(table[prefix + name].to_numpy()) > 1e-6]
+
+
+def accuracy_figure(accuracy: pd.DataFrame, residuals: pd.DataFrame) -> Plot:
+    """The tool's σ over the workspace, seen along pairs of coordinates, with the measured poses."""
+    varying = _varying(accuracy)
+    views = [view for view in (("x", "y"), ("x", "z"), ("roll", "pitch")) if set(view) <= set(varying)]
+    views = views or [
+        (varying[0], varying[1]) if len(varying) > 1 else ((varying or ["x"])[0], "position_std")
+    ]
+    figure, panels = _grid(len(views), 3, 2.6 if len(views) > 1 else 3.6, right=0.87, wspace=0.33)
+    ordered = accuracy.sort_values("position_std")  # the worst on top
+    measured = residuals.iloc[spread(np.arange(len(residuals)), 500)]
+    colours: dict[str, Any] = {
+        "cmap": "viridis",
+        "vmin": 0,
+        "vmax": ordered["position_std"].max() or 1,
+        "linewidths": 0,
+    }
+    for (across, up), axes in zip(views, panels, strict=True):
+        for beyond, marker, label in ((False, "o", "within the data"), (True, "^", "beyond the data")):
+            if len(part := ordered[ordered["beyond_data"] == beyond]):
+                dots = axes.scatter(
+                    part[across], part[up], 34, part["position_std"], marker=marker, label=label, **colours
+                )
+        if up in POSE:
+            axes.plot(
+                measured[f"tool_{across}"], measured[f"tool_{up}"], "+", ms=4, color=_RED, label="measured"
+            )
+        _label(axes, f"{across} [{POSE_UNITS[across]}]", f"{up} [{POSE_UNITS.get(up, 'mm')}]")
+    box = panels[-1].get_position()
+    bar = figure.colorbar(dots, cax=figure.add_axes((0.89, box.y0, 0.015, box.height)))
+    bar.set_label("σ of position [mm]", fontsize=9)
+    bar.ax.tick_params(labelsize=8)
+    _legend(figure, *panels)
+    return figure
+
+
+def parameters_figure(record: Record) -> Plot:
+    """Each free parameter's change with its 95 % interval, one panel for each unit."""
+    free = free_parameters(record)
+    units = list(dict.fromkeys(entry["unit"] for entry in free.values())) or ["mm"]
+    figure, panels = _grid(len(units), 1, 1.9)
+    total = figure.get_figheight() + 0.35
+    figure.set_figheight(total)
+    panels[0].get_gridspec().update(bottom=0.8 / total, hspace=0.5)  # type: ignore[union-attr]
+    for unit, axes in zip(units, panels, strict=True):
+        names = [name for name, entry in free.items() if entry["unit"] == unit]
+        for status, (colour, marker) in _STATUS.items():
+            if own := [name for name in names if free[name]["status"] == status]:
+                changes = [free[name]["value"] - free[name]["nominal"] for name in own]
+                intervals = [1.96 * shown_std(record, name) for name in own]
+                axes.errorbar(
+                    [names.index(n) for n in own],
+                    changes,
+                    intervals,
+                    fmt=marker,
+                    ms=4,
+                    color=colour,
+                    capsize=2,
+                    label=status,
+                )
+        axes.axhline(0, color="black", linewidth=0.6)
+        axes.set_xticks(
+            range(len(names)),
+            names,
+            rotation=90 if len(names) > 10 else 0,
+            fontsize=7 if len(names) > 10 else 9,
+        )
+        axes.set_xlim(-0.7, len(names) - 0.3)
+        _label(axes, y=f"change [{unit}]" if unit else "change")
+    _legend(figure, *panels)
+    return figure
+
+
+def residuals_figure(record: Record, residuals: pd.DataFrame, by: str, number: int) -> Plot:
+    """One table's residuals (predicted less measured) by 'joint', 'pose' or 'time'. Outliers are not drawn."""
+    if not 1 <= number <= len(record["tables"]):
+        raise InputError(f"there is no table {number}", f"Count from 1 to {len(record['tables'])}.")
+    table, rows = record["tables"][number - 1], _rows_of(residuals, number)
+    rows = rows[~rows["outlier"]]
+    choices = {
+        "joint": {column: column.removeprefix("joint_") for column in rows if column.startswith("joint_")},
+        "pose": {f"tool_{name}": f"{name} [{POSE_UNITS[name]}]" for name in _varying(rows, "tool_") or ["x"]},
+        "time": {"t": "t [s]"} if rows["t"].notna().all() else {"line": "line"},
+    }
+    if by not in choices:
+        raise InputError(f"residuals cannot be drawn by '{by}'", suggest(by, choices))
+    channels = {
+        name: group["unit"]
+        for group in table["noise"]
+        for name in group["columns"]
+        if rows.get(f"residual_{name}", pd.Series()).notna().any()
+    }
+    # Against time every channel is shown; elsewhere those that the table is scored in, to keep the page short.
+    units = list(dict.fromkeys(channels.values())) if by == "time" else [table["rms_unit"]]
+    views = [(column, label, unit) for column, label in choices[by].items() for unit in units]
+    figure, panels = _grid(len(views), 2 if len(views) == 4 else 3, 1.6)
+    for (column, label, unit), axes in zip(views, panels, strict=True):
+        for index, name in enumerate(name for name in channels if channels[name] == unit):
+            style: dict[str, Any] = {
+                "color": _SERIES[(index + 3 * units.index(unit)) % len(_SERIES)],
+                "label": name,
+                "ms": 2.5,
+            }
+            axes.plot(rows[column], rows[f"residual_{name}"], "o", **style)
+        axes.axhline(0, color="black", linewidth=0.6)
+        leftmost = axes.get_subplotspec().is_first_col()  # type: ignore[union-attr]
+        _label(
+            axes,
+            label,
+            f"residual [{unit}]" if leftmost or len(units) > 1 else "",
+            table["file"] * (axes is panels[0]),
+        )
+    _legend(figure, *panels)
+    return figure

@@ -1,0 +1,98 @@
+"""The files of a result folder."""
+
+import io
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from calib.errors import InputError
+from calib.files.document import FORMAT, format_problem
+from calib.files.folders import write_folder
+from calib.files.text import decode, read_bytes
+from calib.reports.record import Record
+
+RECORD_FILE, MACHINE_FILE, REPORT_FILE = "result.json", "machine.toml", "report.html"
+
+
+def write_result(folder: Path, record: Record, texts: Mapping[str, str], inputs: Mapping[str, bytes]) -> None:
+    """Write the record, its job, further `texts` by file name, and the inputs."""
+    own = {RECORD_FILE: json.dumps(record, indent=1, allow_nan=False) + "\n", "job.toml": _job_text(record)}
+    files = {name: text.encode(errors="replace") for name, text in {**own, **texts}.items()}
+    files |= {f"data/{name}": content for name, content in inputs.items()}
+    write_folder(
+        folder, files, keep={name: path for name, path in _users_files(folder).items() if name not in files}
+    )
+
+
+def _job_text(record: Record) -> str:
+    import tomlkit
+
+    job = {
+        "format": FORMAT,
+        "machine": f"data/{MACHINE_FILE}",
+        "tables": [f"data/{table['file']}" for table in record["tables"]],
+        "fit": {key: value for key, value in record["options"].items() if value is not None},
+    }
+    return "# The inputs and options of this fit. [fit] holds the keywords of calib.fit.\n" + tomlkit.dumps(
+        job
+    )
+
+
+def _users_files(folder: Path) -> dict[str, Path]:
+    """What else is in an earlier result folder, by relative path; replacing the result keeps it."""
+    try:
+        stale = {REPORT_FILE, *(f"data/{name}" for name in read_record(folder)["inputs"])}
+    except InputError:
+        stale = {REPORT_FILE}
+    found = {
+        path.relative_to(folder).as_posix(): path
+        for path in folder.rglob("*")
+        if path.is_symlink() or path.is_file()
+    }
+    return {name: path for name, path in found.items() if name not in stale}
+
+
+def read_record(folder: Path) -> Record:
+    """The content of result.json, of a format that this release reads."""
+    path = folder / RECORD_FILE
+    if not path.is_file():
+        mend = "Name a folder that 'calib fit' wrote."
+        raise InputError(f"is not a result folder: it has no {RECORD_FILE}", mend, str(folder))
+    try:
+        record = json.loads(decode(read_bytes(path), str(path)))
+    except json.JSONDecodeError as error:
+        raise damaged(path, error.msg, error.lineno) from None
+    if not isinstance(record, dict):
+        raise damaged(path, "it holds no record")
+    if problem := format_problem(record.get("format")):
+        raise InputError(*problem, str(path))
+    inputs = record.get("inputs")
+    if not (
+        isinstance(inputs, dict)
+        and MACHINE_FILE in inputs
+        and all(Path(name).name == name for name in inputs)
+    ):
+        raise damaged(path, "its list of inputs is wrong")
+    return record
+
+
+def read_stored_table(path: Path, needed: list[str]) -> pd.DataFrame:
+    """One of the folder's own CSV files."""
+    try:
+        table = pd.read_csv(
+            io.StringIO(decode(read_bytes(path), str(path))), keep_default_na=False, na_values=[""]
+        )
+    except ValueError:
+        table = pd.DataFrame()
+    if not set(needed) <= set(table.columns):
+        raise damaged(path, "it is not the table that was written")
+    return table
+
+
+def damaged(path: Path, why: str, line: int | None = None) -> InputError:
+    """The error for a file of a result folder that cannot be used."""
+    return InputError(
+        f"is damaged: {why}", "Restore it, or fit again from the folder's data.", str(path), line
+    )

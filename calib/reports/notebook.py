@@ -1,0 +1,50 @@
+"""review.ipynb. It is the same for every result and holds no text of the user's: it reads its own folder."""
+
+import json
+
+_CELLS = [
+    (
+        "markdown",
+        "# Review of a calibration\n\nThis notebook reads the folder that it lies in, and changes nothing there.",
+    ),
+    ("code", 'import calib\n\nresult = calib.load_result(".")\nresult'),
+    ("markdown", "## Before and after"),
+    ("code", "result.plot_errors()"),
+    ("markdown", "## Error at the tool\n\n`result.accuracy` has the numbers."),
+    ("code", "result.plot_accuracy()"),
+    ("markdown", "## Parameters\n\n`result.parameters` and `result.covariance` have the numbers."),
+    ("code", "result.plot_parameters()"),
+    (
+        "markdown",
+        '## Residuals\n\nAlso try `by="pose"`, `by="time"` and `table=2`. `result.residuals` has the numbers.',
+    ),
+    ("code", 'result.plot_residuals(by="joint")'),
+    (
+        "markdown",
+        "## Fit again with other choices\n\n`calib.refit` takes any keyword of `calib.fit`, such as `free=`, `fix=`, "
+        "`prior=False`, `sigma=` or `keep_outliers=True`. This example frees only what the data identified, or "
+        "if that is all or nothing, weighs every reading alike.",
+    ),
+    (
+        "code",
+        "identified = list(result.parameters.query(\"status == 'identified'\").index)\n"
+        'choices = {"free": identified} if 0 < len(identified) < result.free else {"estimator": "ols"}\n'
+        "try:\n    other = calib.refit(result, **choices)\n"
+        "except calib.CalibError as error:\n    print(error)\n    other = result\nother",
+    ),
+    ("markdown", '## Compare\n\nTo keep the new result: `other.save("../other")`.'),
+    ("code", "calib.compare(result, other)"),
+]
+
+
+def notebook_text() -> str:
+    """The notebook in nbformat 4.5."""
+    cells: list[dict] = [
+        {"cell_type": kind, "id": f"cell-{number}", "metadata": {}, "source": source}
+        | ({"execution_count": None, "outputs": []} if kind == "code" else {})
+        for number, (kind, source) in enumerate(_CELLS)
+    ]
+    kernel = {"display_name": "Python 3", "language": "python", "name": "python3"}
+    return json.dumps(
+        {"cells": cells, "metadata": {"kernelspec": kernel}, "nbformat": 4, "nbformat_minor": 5}, indent=1
+    )

@@ -1,0 +1,20 @@
+"""calib compare"""
+
+from pathlib import Path
+
+import click
+
+import calib
+from procedures import console, options
+
+
+@click.command("compare")
+@click.argument("first", metavar="DIR", type=options.PATH)
+@click.argument("second", metavar="DIR", type=options.PATH)
+@options.as_json
+def command(first: Path, second: Path, as_json: bool) -> None:
+    """Show how far the tool moves from one result to another.
+
+    Example: calib compare last-year today
+    """
+    console.show_summary(calib.compare(calib.load_result(first), calib.load_result(second)), as_json)
