@@ -55,7 +55,9 @@ def _inverse(matrices: Array) -> Array:
         inverse = np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         return np.linalg.pinv(matrices, _RANK_TOLERANCE)
-    condition = np.abs(inverse).max(axis=(1, 2)) * np.abs(matrices).max(axis=(1, 2))
+    condition = np.sqrt(
+        np.einsum("nij,nij->n", inverse, inverse) * np.einsum("nij,nij->n", matrices, matrices)
+    )
     if (singular := ~(condition < 1 / _RANK_TOLERANCE)).any():
         inverse[singular] = np.linalg.pinv(matrices[singular], _RANK_TOLERANCE)
     return inverse

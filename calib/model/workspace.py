@@ -12,7 +12,7 @@ from calib.model.kinematics import Kinematics
 from calib.model.machine import Machine
 from calib.model.rotations import wrapped
 
-_SAMPLES = 400
+_SAMPLES = 256
 _THINNEST = 0.4  # of the data's widest span in x, y or z
 _NEAR_SINGULAR = 10  # times the usual gain from joints to tool
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from calib.arrays import Array
+from calib.arrays import Array, blocks
 from calib.errors import FitError
 from calib.identify.estimator import Estimate, Progress, estimate
 from calib.identify.noise import FEW_FREEDOMS
@@ -147,15 +147,19 @@ def _weighted_fit(snapshot: Snapshot, weights: Sequence[Array], scales: Array) -
     normal = snapshot.prior[:, 1:].T @ snapshot.prior[:, 1:]
     gradient = snapshot.prior[:, 1:].T @ snapshot.prior[:, 0]
     for part, weight, factor in zip(snapshot.parts, weights, factors, strict=True):
-        root = np.sqrt(weight)[:, None] * factor
-        design = (part.design * root[:, :, None]).reshape(root.size, -1)
-        normal, gradient = normal + design.T @ design, gradient + design.T @ (part.residuals * root).ravel()
+        for rows in blocks(np.arange(len(weight))):
+            root = np.sqrt(weight[rows])[:, None] * factor
+            design = (part.design[rows] * root[:, :, None]).reshape(root.size, -1)
+            normal, gradient = (
+                normal + design.T @ design,
+                gradient + design.T @ (part.residuals[rows] * root).ravel(),
+            )
     inverse = np.linalg.pinv(normal, rcond=1e-14, hermitian=True)
     fit = _Fit([], [], [])
     for part, weight, factor in zip(snapshot.parts, weights, factors, strict=True):
         residuals = (part.residuals - part.design @ (inverse @ gradient)) * factor
-        pulled = (part.design.reshape(residuals.size, -1) @ inverse).reshape(part.design.shape)
-        leverage = pulled @ part.design.swapaxes(1, 2) * np.outer(factor, factor)
+        pieces = [_leverage(part.design[rows], inverse) for rows in blocks(np.arange(len(weight)))]
+        leverage = np.concatenate(pieces) * np.outer(factor, factor)
         # The covariance of a row's residual, whatever weight the row itself has in the fit.
         own, identity = weight[:, None, None], np.eye(len(factor))
         covariance = (identity - own * leverage) @ (identity + (1 - own) * leverage) + 1e-9 * identity
@@ -165,3 +169,9 @@ def _weighted_fit(snapshot: Snapshot, weights: Sequence[Array], scales: Array) -
             np.abs((residuals * np.linalg.solve(covariance, residuals[:, :, None])[:, :, 0]).sum(axis=1))
         )
     return fit
+
+
+def _leverage(design: Array, inverse: Array) -> Array:
+    """Each row's block of the hat matrix, (rows, channels, channels)."""
+    flat = design.reshape(design.shape[0] * design.shape[1], -1)
+    return (flat @ inverse).reshape(design.shape) @ design.swapaxes(1, 2)

@@ -75,7 +75,7 @@ def test_every_form_gives_the_same_table_and_the_users_lines(form):
         ("q1,x [furlong]\n1,2\n", 1, "needs a length"),
         ("q1,x,X\n1,2,3\n", 1, "2 columns named 'x'"),
         ("q1,xx\n1,2\n", 1, "Is 'xx' meant?"),
-        (gzip.compress(CLEAN.encode())[:-9], None, "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], None, "damaged"),
         (b"PK\x03\x04junk", None, "cannot be opened"),
     ],
 )
