@@ -13,6 +13,7 @@ _HOMES = {
     "CalibError": "calib.errors",
     "FitError": "calib.errors",
     "InputError": "calib.errors",
+    "RejectedError": "calib.errors",
     "Machine": "calib.model.machine",
     "load_machine": "calib.model.machine_file",
     "read_table": "calib.tables.reader",
@@ -20,6 +21,10 @@ _HOMES = {
     "refit": "calib.api",
     "check": "calib.api",
     "compare": "calib.api",
+    "import_files": "calib.transfer",
+    "export": "calib.transfer",
+    "correct": "calib.transfer",
+    "correct_program": "calib.transfer",
     "Result": "calib.reports.result",
     "load_result": "calib.reports.result",
 }

@@ -27,6 +27,12 @@ class FitError(CalibError):
     """The input could be read, but no geometry that may be returned fits it."""
 
 
+class RejectedError(CalibError):
+    """A rejected result was about to be used."""
+
+    exit_code = 1
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the choice nearest to a misspelt `word`, or else lists the choices."""
     by_lower = {choice.lower(): choice for choice in choices}

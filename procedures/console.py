@@ -43,9 +43,14 @@ def tell(message: str) -> None:
     click.echo(_fitted_to(sys.stderr, printable(message)), err=True)
 
 
+def show_json(content: Any) -> None:
+    """Print plain data."""
+    show(json.dumps(content, indent=1))
+
+
 def show_summary(outcome: Any, as_json: bool) -> None:
     """Print anything that has a summary and a `to_dict`."""
-    show(json.dumps(outcome.to_dict(), indent=1) if as_json else str(outcome))
+    show_json(outcome.to_dict()) if as_json else show(str(outcome))
 
 
 def show_table(frame: Any) -> None:

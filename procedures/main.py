@@ -7,7 +7,7 @@ import click
 
 import calib
 from calib.errors import CalibError
-from procedures import check, compare, console, demo, fit, fk, ik, new
+from procedures import check, compare, console, correct, demo, export, fit, fk, ik, import_, new
 
 
 class _Calib(click.Group):
@@ -30,5 +30,5 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-for module in (check, compare, demo, fit, fk, ik, new):
+for module in (check, compare, correct, demo, export, fit, fk, ik, import_, new):
     main.add_command(module.command)

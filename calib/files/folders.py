@@ -2,7 +2,7 @@
 
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from calib.errors import InputError
@@ -43,6 +43,26 @@ def write_folder(folder: Path, files: Mapping[str, bytes], keep: Mapping[str, Pa
     finally:
         shutil.rmtree(draft, ignore_errors=True)
     shutil.rmtree(former, ignore_errors=True)
+
+
+def add_files(folder: Path, files: Mapping[str, bytes], stale: Collection[str] = ()) -> None:
+    """Put `files` into a folder that may hold others, and remove the `stale` ones that they do not replace."""
+    if not folder.exists():
+        write_folder(folder, files)
+        return
+    drafts = {name: folder / f".{uuid.uuid4().hex[:12]}.new" for name in files}
+    try:
+        for name, draft in drafts.items():
+            draft.write_bytes(files[name])
+        for name, draft in drafts.items():
+            draft.replace(folder / name)
+        for name in set(stale) - set(files):
+            (folder / name).unlink()
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)
 
 
 def _prepared(path: Path) -> Path:

@@ -20,13 +20,15 @@ _BOLD_STEPS = 12
 _FIRST_STEP = 10  # natural units; a longer one can leap to a folded form of the machine
 
 
-def descend(posterior: Posterior, point: Point) -> tuple[Point, Linearisation]:
-    """The best point found from `point`, where `posterior` was linearised, and the linearisation there."""
+def descend(posterior: Posterior, point: Point) -> tuple[Point, Linearisation, float]:
+    """From `point`, where `posterior` was linearised: the best point, its linearisation, and the χ² gained."""
     descent = _Descent(posterior, point)
     parameters = lmfit.Parameters()
     parameters.add_many(*((f"u{index}", 0.0) for index in range(descent.basis.shape[1])))
     if parameters:
-        minimizer = lmfit.Minimizer(descent.residuals, parameters, iter_cb=lambda *_: descent.settled)
+        minimizer = lmfit.Minimizer(
+            descent.residuals, parameters, iter_cb=lambda *_: descent.settled, scale_covar=False
+        )
         minimizer.leastsq(
             Dfun=descent.jacobian,
             diag=np.ones(len(parameters)),
@@ -35,7 +37,7 @@ def descend(posterior: Posterior, point: Point) -> tuple[Point, Linearisation]:
         )
         if not descent.settled:
             descent.cut_across()
-    return descent.best, descent.linearisation()
+    return descent.best, descent.linearisation(), descent.first_cost - descent.best_cost
 
 
 class _Descent:

@@ -1,7 +1,7 @@
 """The estimator: descents that alternate with new estimates of the noise and of what the data see."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +12,15 @@ from calib.identify.descent import SETTLED, descend
 from calib.identify.noise import estimate_noise, first_noise
 from calib.identify.posterior import Posterior, first_rank, numerical_rank, settle_noise
 from calib.identify.problem import Point, Problem, Weighting
+from calib.measurements.setup import find_setup
 
 Progress = Callable[[str], None]
 
 _MAX_ROUNDS = 15
 # The held directions turn as the geometry changes. Where nearly unseen ones keep them turning, they are frozen.
 _FREE_ROUNDS = 4
+_WANDERING = 5  # natural units of drift into the held directions, in one round
+_EMPTY_PROMISE = 10  # in χ²: as much as a few directions that hold only noise can offer
 
 
 def quietly(_: str) -> None:
@@ -40,6 +43,26 @@ class Estimate:
     def residuals(self) -> list[Array]:
         """Predicted less measured for each measurement, (rows, channels)."""
         return self.problem.residuals(self.point)
+
+    @cached_property
+    def nominal_setups(self) -> list[Array]:
+        """Each measurement's best set-up for the nominal geometry, on the rows that were fitted."""
+        problem = self.problem
+        return [
+            setup
+            if len(rows) == len(m.rows)
+            else find_setup(m, problem.machine.kinematics.parameters, m.states, rows)
+            for m, rows, setup in zip(problem.measurements, problem.used, problem.setups, strict=True)
+        ]
+
+    @cached_property
+    def nominal_residuals(self) -> list[Array]:
+        """`residuals` for the nominal geometry."""
+        parameters = self.problem.machine.kinematics.parameters
+        return [
+            m.residuals(parameters, s, m.states)
+            for m, s in zip(self.problem.measurements, self.nominal_setups, strict=True)
+        ]
 
     @cached_property
     def weighting(self) -> Weighting:
@@ -103,24 +126,41 @@ def estimate(problem: Problem, start: Estimate | None = None, progress: Progress
         point = problem.start()
     linear = problem.linearise(point, problem.weighting(point, noise))
     rank = start.posterior.seen.shape[1] if start else first_rank(problem, linear, point.offsets, noise)
-    frozen = None
-    for round_ in range(1, _MAX_ROUNDS + 1):
-        progress(f"fitting, round {round_}")
-        posterior = settle_noise(problem, linear, point.offsets, noise, rank, frozen)
-        noise, rank = posterior.noise, posterior.seen.shape[1]
-        if round_ < _MAX_ROUNDS // 2 and _weights_are_stale(posterior):
-            linear = problem.linearise(point, problem.weighting(point, noise))
-            posterior = settle_noise(problem, linear, point.offsets, noise, rank, frozen)
-        if _has_converged(posterior, patient=round_ < _MAX_ROUNDS):
-            return Estimate(_last_step(posterior, point), posterior)
-        frozen = posterior.held if round_ >= _FREE_ROUNDS else None
-        point, linear = descend(posterior, point)
+    first = settle_noise(problem, linear, point.offsets, noise, rank)
+    # Directions that the data hardly see can send the fit wandering. If they do, they are held from the start.
+    found = _iterate(first, point, progress)
+    if found := found or _iterate(replace(first, frozen=replace(first, least_rank=0).held), point, progress):
+        return found
     raise FitError(
         "the fit does not converge",
         "Check that the joints, their order and units are those of the machine file, and that its values are "
         "roughly right; or free fewer parameters.",
         problem.measurements[0].table.file,
     )
+
+
+def _iterate(posterior: Posterior, point: Point, progress: Progress) -> Estimate | None:
+    problem, frozen, gained = posterior.problem, posterior.frozen, np.inf
+    for round_ in range(1, _MAX_ROUNDS + 1):
+        progress(f"fitting, round {round_}")
+        if round_ < _MAX_ROUNDS // 2 and _weights_are_stale(posterior):
+            linear = problem.linearise(point, problem.weighting(point, posterior.noise))
+            posterior = settle_noise(
+                problem, linear, point.offsets, posterior.noise, posterior.seen.shape[1], frozen
+            )
+        drift = np.abs(posterior.drift / problem.natural).max(initial=0)
+        # In a long curved valley the linear model goes on promising what no step delivers.
+        stalled = frozen is not None and gained < 10 * SETTLED
+        if posterior.promised < (_EMPTY_PROMISE if stalled else SETTLED) and drift < 1e-4:
+            return Estimate(_last_step(posterior, point), posterior)
+        if drift > _WANDERING and round_ > 1 and problem.options.prior:
+            return None
+        frozen = posterior.held if round_ >= _FREE_ROUNDS else frozen
+        point, linear, gained = descend(posterior, point)
+        posterior = settle_noise(
+            problem, linear, point.offsets, posterior.noise, posterior.seen.shape[1], frozen
+        )
+    return None
 
 
 def _weights_are_stale(posterior: Posterior) -> bool:
@@ -132,16 +172,6 @@ def _weights_are_stale(posterior: Posterior) -> bool:
         index for index, measurement in enumerate(problem.measurements) if measurement.noise_in_joints
     )
     return any(np.ptp(np.log(problem.channel_values(index, factors))) > 0.01 for index in in_joints)
-
-
-def _has_converged(posterior: Posterior, patient: bool) -> bool:
-    drift = np.abs(posterior.drift / posterior.problem.natural).max(initial=0)
-    # In a long curved valley the linear model goes on promising what no step delivers; within one σ will do.
-    return (
-        (posterior.promised < SETTLED and drift < 1e-4)
-        if patient
-        else (posterior.promised < 1 and drift < 0.1)
-    )
 
 
 def _last_step(posterior: Posterior, point: Point) -> Point:

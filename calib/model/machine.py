@@ -25,11 +25,12 @@ class Parameter(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """Limits and the encoder's noise, in the joint's unit; None where the file is silent."""
+    """Limits, the encoder's noise and the reading at the homing switch; None where the file is silent."""
 
     min: float | None = None
     max: float | None = None
     sigma: float | None = None
+    switch: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,8 @@ class Machine:
     settings: Mapping[str, Parameter] = field(repr=False)
     sensors: Mapping[str, Joint] = field(repr=False)
     workspace: Mapping[str, tuple[float, float]] = field(repr=False)
+    work_radius: float | None = field(repr=False)  # bounds the workspace about the z axis
+    controller: Mapping[str, Any] = field(repr=False)  # what an import noted for the export
     kinematics: Kinematics = field(repr=False)
     borrowed: Sequence[str] = field(repr=False)  # dimensions left at the kind's example values
     text: str = field(repr=False)

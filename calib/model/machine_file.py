@@ -9,6 +9,7 @@ import numpy as np
 from calib.errors import suggest
 from calib.files.document import Section, is_number, parse_document
 from calib.files.text import decode, read_bytes
+from calib.model import dh_table
 from calib.model.goals import POSE
 from calib.model.home import assemble_home, unwound
 from calib.model.kinds import kind_document, kind_names
@@ -20,7 +21,18 @@ from calib.model.structure_file import read_structure
 DEFAULT_PRIOR = {"mm": 5.0, "deg": 1.0, "": 0.01}  # for a factor, relative to its value
 TYPICAL_NOISE = {"mm": 0.05, "deg": 0.01}  # assumed where neither the user nor the data say better
 
-_KEYS = ("format", "name", "kind", "structure", "home", "workspace", "joints", "parameters", "camera")
+_KEYS = (
+    "format",
+    "name",
+    "kind",
+    "structure",
+    "home",
+    "workspace",
+    "joints",
+    "parameters",
+    "controller",
+    "camera",
+)
 _CAMERA_KEYS = ("intrinsics", "pose", "leg_radius", "leg_end_gap", "gamma")
 
 
@@ -35,9 +47,11 @@ def parse_machine(text: str, file: str) -> Machine:
     document.allow(_KEYS)
     document.section("camera").allow(_CAMERA_KEYS)
     kind, defaults = _kind(document)
-    structure = read_structure((document if kind == "custom" else defaults).section("structure"))
-    own = document.section("parameters")
-    settings = _parameters(structure, document, defaults.section("parameters"))
+    described, tabled = dh_table.expand((document if kind == "custom" else defaults).section("structure"))
+    structure, own = read_structure(described), document.section("parameters")
+    settings = _parameters(
+        structure, document, Section(tabled, "", "") if tabled else defaults.section("parameters")
+    )
     sensors = _sensors(structure, document.section("joints"))
     return Machine(
         name=document.get("name", str, Path(file).stem),
@@ -45,8 +59,14 @@ def parse_machine(text: str, file: str) -> Machine:
         settings=settings,
         sensors=sensors,
         workspace=_workspace(document.section("workspace")),
+        work_radius=document.section("workspace").number("radius", positive=True),
+        controller=_controller(document.section("controller")),
         kinematics=_kinematics(structure, settings, sensors, document, defaults),
-        borrowed=[name for name, p in settings.items() if name not in own.values and p.value and not p.fixed],
+        borrowed=[
+            name
+            for name, p in settings.items()
+            if name not in own.values | tabled and p.value and not p.fixed
+        ],
         text=document.text,
         file=file,
     )
@@ -111,20 +131,34 @@ def _sensors(structure: Structure, section: Section) -> dict[str, Joint]:
     for name in structure.joints:
         table = section.section(name)
         table.allow(Joint._fields)
-        joint = sensors[name] = Joint(table.number("min"), table.number("max"), table.number("sigma", True))
+        joint = sensors[name] = Joint(
+            table.number("min"), table.number("max"), table.number("sigma", True), table.number("switch")
+        )
         if joint.min is not None and joint.max is not None and joint.min >= joint.max:
             raise table.error(f"'{name}' has a min that is not below its max", "Swap or correct them.")
     return sensors
 
 
 def _workspace(section: Section) -> dict[str, tuple[float, float]]:
-    section.allow(POSE, "coordinate")
-    for name, span in section.values.items():
+    section.allow((*POSE, "radius"), "coordinate")
+    radius = section.number("radius", positive=True)
+    spans = {axis: [-radius, radius] for axis in "xy" if radius} | {
+        k: v for k, v in section.values.items() if k in POSE
+    }
+    for name, span in spans.items():
         if not (
             isinstance(span, list) and len(span) == 2 and all(map(is_number, span)) and span[0] <= span[1]
         ):
             raise section.error(f"'{name}' is not a range", f"Write {name} = [lowest, highest].", name)
-    return {name: (float(low), float(high)) for name, (low, high) in section.values.items()}
+    return {name: (float(low), float(high)) for name, (low, high) in spans.items()}
+
+
+def _controller(section: Section) -> dict[str, object]:
+    texts = {key: section.get(key, str) for key in ("format", "dialect")}
+    numbers = {key: section.number(key, positive=key == "unit") for key in ("probe_z", "z_offset", "unit")}
+    known = {**texts, **numbers, "names": section.words("names")}
+    section.allow(known)
+    return {key: known[key] for key in section.values}
 
 
 def _kinematics(
@@ -165,10 +199,15 @@ def with_values(machine: Machine, values: Mapping[str, float]) -> Machine:
     for name, value in values.items():
         if value == machine.settings[name].value:
             continue
-        table = document.setdefault("parameters", tomlkit.table())
-        number = float(f"{value:.13g}") if abs(value) > 1e-12 else 0.0
-        if isinstance(table.get(name), dict):
-            table[name]["value"] = number
+        number, entry = (
+            float(f"{value:.13g}") if abs(value) > 1e-12 else 0.0,
+            document.get("parameters", {}).get(name),
+        )
+        cell = dh_table.cell_of(document, name)
+        if cell and (entry is None or (isinstance(entry, dict) and "value" not in entry)):
+            cell[0][cell[1]] = number
+        elif isinstance(entry, dict):
+            entry["value"] = number
         else:
-            table[name] = number
+            document.setdefault("parameters", tomlkit.table())[name] = number
     return parse_machine(tomlkit.dumps(document), machine.file)

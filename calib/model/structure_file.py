@@ -19,7 +19,7 @@ _CHAIN_HELP = (
 
 def read_structure(section: Section) -> Structure:
     """Parse and check a [structure] table."""
-    section.allow(("joints", "passive", "platform", "rods", "balls"))
+    section.allow(("joints", "passive", "platform", "rods", "balls", "dh", "modified_dh"))
     joints, passive = section.words("joints"), section.words("passive")
     if not joints:
         raise section.error("[structure] has no joints", 'List those with a sensor: joints = ["q1", "q2"].')

@@ -13,7 +13,7 @@ from calib.model.machine import Machine
 from calib.model.rotations import wrapped
 
 _SAMPLES = 256
-_THINNEST = 0.4  # of the data's widest span in x, y or z
+_THINNEST = 0.4  # of the data's widest span
 _NEAR_SINGULAR = 10  # times the usual gain from joints to tool
 
 
@@ -68,7 +68,10 @@ def sample_workspace(machine: Machine, visited: Array) -> Workspace:
         states, source = _in_box(machine, visited), "[workspace]"
     elif limited.all() or not machine.structure.closures:
         readings = visited[:, : kinematics.sensed]
-        box = np.where(limited, low, readings.min(axis=0)), np.where(limited, high, readings.max(axis=0))
+        least, most = _widened(
+            readings, kinematics.scales[: kinematics.sensed], np.ones(kinematics.sensed, dtype=bool)
+        )
+        box = np.where(limited, low, np.maximum(least, low)), np.where(limited, high, np.minimum(most, high))
         states = kinematics.forward(_fill(*box, corners=False))
         source = "the joint limits" if limited.any() else "the span of the data"
     else:
@@ -86,18 +89,26 @@ def sample_workspace(machine: Machine, visited: Array) -> Workspace:
 
 def _in_box(machine: Machine, visited: Array) -> Array:
     names, values = coordinates(machine, visited)
-    # Nobody works only on the line or the plane on which they happened to measure.
     shifts = np.array([name in AXES for name in names])
-    widths = np.ptp(values, axis=0)
-    padding = shifts * np.maximum(_THINNEST * widths[shifts].max(initial=0) - widths, 0) / 2
-    covered = zip(values.min(axis=0) - padding, values.max(axis=0) + padding, strict=True)
+    covered = zip(*_widened(values, np.full(len(names), machine.kinematics.size), shifts), strict=True)
     spans = [machine.workspace.get(name, span) for name, span in zip(names, covered, strict=True)]
     given = np.array([name in names for name in POSE])
     low, high = np.array(spans).T
     points = _fill(low, high, corners=set(names) <= set(machine.workspace))
     poses = np.zeros((len(points), 6))
     poses[:, given] = points
+    if machine.work_radius:  # pulled in to the rim, where errors are largest
+        poses[:, :2] /= np.maximum(1, np.hypot(*poses[:, :2].T) / machine.work_radius)[:, None]
     return machine.kinematics.inverse(poses, given, retry=not machine.structure.closures)
+
+
+def _widened(values: Array, scales: Array, chosen: Array) -> tuple[Array, Array]:
+    """The least and greatest of each column. Nobody works only on the line on which they happened to measure,
+    so `chosen` columns that are thin, relative to their `scales`, are widened."""
+    widths = np.ptp(values, axis=0) / scales
+    thinnest = _THINNEST * np.clip(widths[chosen].max(initial=0), 0.1, 1)
+    padding = chosen * np.maximum(thinnest - widths, 0) * scales / 2
+    return values.min(axis=0) - padding, values.max(axis=0) + padding
 
 
 def _fill(low: Array, high: Array, corners: bool) -> Array:

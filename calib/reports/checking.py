@@ -29,6 +29,13 @@ def check_record(
         fitting_tables(measurement, record["tables"]) if measurement.needs_setup() and not new_setup else None
     )
 
+    if new_setup and measurement.needs_setup() and measurement.present.sum() < len(measurement.unknowns) + 3:
+        cause = (
+            f"a new set-up has {len(measurement.unknowns)} unknowns, "
+            f"which would absorb these {measurement.present.sum()} readings"
+        )
+        raise table.error(cause, "Measure more poses.")
+
     def errors(machine: Machine, key: str) -> list[np.ndarray]:
         setups = [{name: entry[key] for name, entry in t["setup"].items()} for t in known] if known else None
         return errors_of(measurement, machine.kinematics.parameters, setups)

@@ -27,7 +27,7 @@ def fit_record(
 ) -> Record:
     """`machine` has the estimate's values; `checksums` are of the inputs, by name."""
     problem = estimate.problem
-    before = problem.residuals(problem.start())
+    before = estimate.nominal_residuals
     given = [index for index, measurement in enumerate(problem.measurements) if not measurement.implied]
     shape = np.sqrt(np.abs(np.diag(knowledge.shape))) * problem.priors[: len(problem.free)]
     return {
@@ -89,7 +89,7 @@ def _table(estimate: Estimate, index: int, before: Sequence[np.ndarray]) -> Reco
         problem.values(estimate.point.offsets),
         np.sqrt(np.diag(estimate.covariance)) * problem.priors,
     )
-    setup = zip(measurement.unknowns, problem.nominal[own], values[own], stds[own], strict=True)
+    setup = zip(measurement.unknowns, estimate.nominal_setups[index], values[own], stds[own], strict=True)
     return {
         "file": table.name,
         "kind": measurement.kind,

@@ -65,7 +65,7 @@ def accuracy_table(accuracy: Accuracy) -> pd.DataFrame:
 def residual_table(fitted: Estimate) -> pd.DataFrame:
     """For each row of each table, numbered from 1: where it was measured and what is left of it."""
     problem, parts = fitted.problem, []
-    before = problem.residuals(problem.start())
+    before = fitted.nominal_residuals
     for index, measurement in enumerate(problem.measurements):
         if measurement.implied:
             continue

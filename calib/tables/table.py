@@ -26,7 +26,7 @@ class Table:
     A DataFrame that was built or changed in Python is numbered as it will be saved: header on line 1.
     """
 
-    def __init__(self, frame: pd.DataFrame, name: str = "table") -> None:
+    def __init__(self, frame: pd.DataFrame) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"a {type(frame).__name__} is not a table", "Pass a pandas DataFrame.")
         source = frame.attrs.get("source")
@@ -38,8 +38,12 @@ class Table:
             self.file, self.header_line = self._source.file, self._source.header_line
             self.lines = np.array(self._source.lines, dtype=int)
         else:
-            edited = isinstance(source, Source)
-            self.file = f"{Path(source.file).name.split('.')[0]}-edited.csv" if edited else f"{name}.csv"
+            name = Path(str(frame.attrs.get("name", "table"))).name
+            self.file = (
+                f"{Path(source.file).name.split('.')[0]}-edited.csv"
+                if isinstance(source, Source)
+                else f"{name}.csv"
+            )
             self.header_line, self.lines = 1, np.arange(len(frame)) + 2
         self.name = Path(self.file).name
         self.decimal = self._source.decimal if self._source else None

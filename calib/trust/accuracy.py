@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Array, rms, spread
+from calib.errors import InputError
 from calib.identify.estimator import Estimate
 from calib.identify.frames import tool_twists
 from calib.identify.status import Knowledge
@@ -42,7 +43,12 @@ class Accuracy:
     @cached_property
     def workspace(self) -> Workspace:
         """Where the error is worked out."""
-        return sample_workspace(self.machine, self.visited)
+        try:
+            return sample_workspace(self.machine, self.visited)
+        except InputError:  # the file's fault only if the nominal machine cannot reach it either
+            nominal = self.fitted.problem
+            sample_workspace(nominal.machine, nominal.measurements[0].states[:, 0])
+            return Workspace(self.visited[spread(np.arange(len(self.visited)), 300)], "the measured poses")
 
     def _twists(self, states: Array, scaling: bool) -> Array:
         problem = self.fitted.problem

@@ -125,9 +125,11 @@ def _examine(fitted: Estimate, progress: Progress) -> _Examination:
     if any(finding.code == "no-fit" for finding in verdict.plausibility(fitted)):
         return _Examination([], set(), halves)  # where nothing fits, every pattern is significant
     faults, found = diagnose(Faults(fitted, regression, _fixed(fitted)), regression)
-    return _Examination(
-        [*faults, *verdict.halves_findings(compare_halves(regression) if faults else halves)], found, halves
-    )
+    limits = [
+        *verdict.repeat_findings(regression.shared_by_repeats()),
+        *verdict.halves_findings(compare_halves(regression) if faults else halves),
+    ]
+    return _Examination(faults + limits[:1], found, halves)
 
 
 def _judged(

@@ -21,7 +21,7 @@ from calib.tables.table import Table
 from calib.trust.findings import Finding
 from calib.trust.verdict import plausibility, verdict_of
 
-_SCREEN_ROWS, _TRIAL_ROWS, _FINALISTS = 24, 200, 3
+_SCREEN_ROWS, _TRIAL_ROWS, _FINALISTS = 24, 200, 6
 _FACTORS = {
     "mm": {1000: "metres", 25.4: "inches", 10: "cm", 1e-3: "µm"},
     "deg": {1 / RADIAN: "radians", 360: "turns"},
@@ -39,6 +39,13 @@ class Blunder(NamedTuple):
     undo: Callable[[dict[str, Array]], dict[str, Array]]
 
 
+class _Trial(NamedTuple):
+    misfit: float
+    blunder: Blunder
+    message: str
+    mended: list[Table]
+
+
 def find_blunder(
     machine: Machine, tables: Sequence[Table], options: Options, progress: Progress
 ) -> tuple[Finding, list[Table]] | None:
@@ -48,16 +55,38 @@ def find_blunder(
     for scope in scopes:
         for blunder in _blunders(machine, scope):
             progress(f"the data do not fit; trying whether {blunder.message}")
-            mended = [_undone(machine, table, blunder) if table in scope else table for table in tables]
+            mended = [_undone(table, blunder) if table in scope else table for table in tables]
             if (misfit := _nominal_misfit(machine, mended, options)) is not None:
-                tried.append((misfit, blunder, scope, mended))
+                where = listing(
+                    table.name for table in scope if any(map(table.has, _suffixed(blunder.columns)))
+                )
+                tried.append(
+                    _Trial(misfit, blunder, blunder.message + f" in {where}" * (len(tables) > 1), mended)
+                )
     as_given = _nominal_misfit(machine, tables, options) or np.inf
-    for misfit, blunder, scope, mended in sorted(tried, key=lambda entry: entry[0])[:_FINALISTS]:
-        if misfit < 0.8 * as_given and fits_believably(machine, mended, options):
-            where = listing(table.name for table in scope if any(map(table.has, _suffixed(blunder.columns))))
-            message = f"{blunder.message} in {where}; the figures here are for the data with that undone"
-            return Finding(blunder.code, message, blunder.mend, "rejected"), mended
-    return None
+    ranked = sorted(
+        (trial for trial in tried if trial.misfit < 0.8 * as_given), key=lambda trial: trial.misfit
+    )
+    fitting: list[_Trial] = []
+    for trial in ranked[:_FINALISTS]:
+        is_rival = not fitting or (
+            trial.misfit < 3 * fitting[0].misfit and trial.message not in [t.message for t in fitting]
+        )
+        if is_rival and fits_believably(machine, trial.mended, options):
+            fitting.append(trial)
+    if not fitting:
+        return None
+    best, rivals = fitting[0], " or ".join(trial.message for trial in fitting[1:])
+    message = (
+        f"{best.message}{f' (or {rivals}: the data cannot tell)' * bool(rivals)}; "
+        "the figures here are for the data with that undone"
+    )
+    mend = (
+        "Find out at the machine which it is: undoing the wrong one would fit, and be wrong."
+        if rivals
+        else best.blunder.mend
+    )
+    return Finding(best.blunder.code, message, mend, "rejected"), best.mended
 
 
 def fits_believably(machine: Machine, tables: Sequence[Table], options: Options) -> bool:
@@ -81,14 +110,28 @@ def _problem(
 
 
 def _nominal_misfit(machine: Machine, tables: Sequence[Table], options: Options) -> float | None:
-    """The nominal geometry's residuals relative to the machine's size; None if rows are out of reach."""
+    """The nominal geometry's residuals relative to how far the tool moves; None if rows are out of reach."""
     try:
         problem = _problem(machine, tables, options, _SCREEN_ROWS, hurried=True)
     except CalibError:
         return None
-    residuals, large = problem.residuals(problem.start()), {"mm": machine.kinematics.size, "deg": 3 / RADIAN}
+    # Against the machine's size alone, shrinking every reading would always look like a cure.
+    kinematics, residuals = machine.kinematics, problem.residuals(problem.start())
+    travels = [
+        np.std(
+            m.readings.reshape(-1, kinematics.sensed) / kinematics.scales[: kinematics.sensed], axis=0
+        ).max()
+        + 1e-9
+        for m in problem.measurements
+    ]
+    large = {"mm": kinematics.size, "deg": 3 / RADIAN}
     return float(
-        np.nansum([rms(residuals[g.measurement][:, g.channels]) / large[g.unit] for g in problem.groups])
+        np.nansum(
+            [
+                rms(residuals[g.measurement][:, g.channels]) / large[g.unit] / travels[g.measurement]
+                for g in problem.groups
+            ]
+        )
     )
 
 
@@ -96,15 +139,17 @@ def _suffixed(columns: Sequence[str]) -> list[str]:
     return [name + suffix for name in columns for suffix in ("", "_a", "_b")]
 
 
-def _undone(machine: Machine, table: Table, blunder: Blunder) -> Table:
+def _numbers(table: Table, column: str) -> Array:
+    return pd.to_numeric(table.raw(column), errors="coerce").to_numpy(float)
+
+
+def _undone(table: Table, blunder: Blunder) -> Table:
     for suffix in ("", "_a", "_b"):
-        present = {name: table.raw(name + suffix) for name in blunder.columns if table.has(name + suffix)}
+        present = {
+            name: _numbers(table, name + suffix) for name in blunder.columns if table.has(name + suffix)
+        }
         if present and (blunder.code != "swapped" or len(present) == 2):
-            numbers = {
-                name: pd.to_numeric(column, errors="coerce").to_numpy(float)
-                for name, column in present.items()
-            }
-            table = table.replacing({name + suffix: values for name, values in blunder.undo(numbers).items()})
+            table = table.replacing({name + suffix: values for name, values in blunder.undo(present).items()})
     return table
 
 
@@ -125,7 +170,15 @@ def _blunders(machine: Machine, tables: Sequence[Table]) -> Iterator[Blunder]:
         alike = [joint for joint in joints if units[joint] == unit]
         sets = [alike, others, alike + others, *([joint] for joint in alike)]
         for columns in map(list, dict.fromkeys(tuple(columns) for columns in sets if columns)):
+            extent = max(
+                np.nanmax(np.abs(_numbers(t, n)), initial=0)
+                for t in tables
+                for n in _suffixed(columns)
+                if t.has(n)
+            )
             for factor, word in _FACTORS[unit].items():
+                if factor < 1 and extent < 10 * machine.kinematics.size:
+                    continue  # numbers of an ordinary size are not µm
                 message = f"wrong units: {listing(columns)} {'is' if len(columns) == 1 else 'are'} in {word}"
                 yield Blunder(
                     "units", message, "Put the unit in the header, as in 'x [m]'.", columns, _times(factor)

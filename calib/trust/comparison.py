@@ -9,6 +9,7 @@ from calib.arrays import Array, apply
 from calib.identify.frames import twist_weights
 from calib.model.kinematics import Kinematics
 from calib.model.rotations import from_vector, to_vector
+from calib.model.structure import Placement
 
 
 class Movement(NamedTuple):
@@ -16,6 +17,12 @@ class Movement(NamedTuple):
 
     raw: Array
     aligned: Array
+
+
+def twists_between(first: Placement, second: Placement) -> Array:
+    """The shift (mm) and the turn (degrees) from one placement's tool to another's, (rows, 6)."""
+    turns = second.rotation(second.platform) @ first.rotation(first.platform).swapaxes(1, 2)
+    return np.hstack([second.position(second.platform) - first.position(first.platform), to_vector(turns)])
 
 
 def tool_movement(first: Kinematics, second: Kinematics, states: Array, other_states: Array) -> Movement:
@@ -36,4 +43,4 @@ def tool_movement(first: Kinematics, second: Kinematics, states: Array, other_st
     best = least_squares(
         lambda frames: np.append(twists(frames) * weights, 1e-6 * frames), np.zeros(12), xtol=1e-12, gtol=None
     )
-    return Movement(twists(np.zeros(12)), twists(best.x))
+    return Movement(twists_between(a, b), twists(best.x))

@@ -136,9 +136,17 @@ def _confirmed(snapshot: Snapshot, out: Sequence[Array], scales: Array, level: f
             (g, f) for g, f in zip(snapshot.problem.groups, freedoms, strict=True) if g.measurement == index
         ]
         spare = max(sum(f for _, f in own), 0.5)
-        chance = special.fdtrc(_freedoms(part), spare, distances[index] / _freedoms(part))
+        ratios = distances[index] / _freedoms(part)
+        chance = special.fdtrc(_apparent_freedoms(ratios[~out[index]], _freedoms(part)), spare, ratios)
         confirmed.append(out[index] & (chance < level))
     return confirmed
+
+
+def _apparent_freedoms(ratios: Array, freedoms: Array) -> Array:
+    """Noise that is stronger in one direction scatters like that of fewer readings, with longer tails."""
+    if len(ratios) < 10 or not ratios.var():
+        return freedoms
+    return np.clip(2 * ratios.mean() ** 2 / ratios.var(), 1, freedoms)
 
 
 def _weighted_fit(snapshot: Snapshot, weights: Sequence[Array], scales: Array) -> _Fit:

@@ -74,6 +74,12 @@ class Regression:
         self._postures = np.concatenate(
             [labels * len(parts) + index for index, labels in enumerate(postures)]
         )
+        _, inverse, repeats = np.unique(self._postures, return_inverse=True, return_counts=True)
+        readings = np.concatenate([part.shares.sum(axis=1) for part in parts])
+        self._distinct = float(
+            (readings / repeats[inverse]).sum()
+        )  # readings, with each repeated posture as one
+        self._repeated = float(readings.sum()) - self._distinct
 
     @property
     def squares(self) -> float:
@@ -120,9 +126,29 @@ class Regression:
         chance = special.fdtrc(count, spare, ratio)
         if chance < 0.05:
             by_row = np.add.reduceat(basis[: self._readings] * rest[:, None], self._row_starts)
+            # The fit has shrunk the residuals, which only distinct postures can show.
+            left = max(spare - self._repeated, 0.5)
+            by_row *= np.sqrt(self._distinct / left)
             groupings = [self._postures] if clusters is None else [self._postures, clusters]
-            chance = max(chance, *(_chance_among(labels, by_row, pulls) for labels in groupings))
+            chance = max(chance, *(_chance_among(labels, by_row, pulls, left) for labels in groupings))
         return Test(-mixes @ pulls / lengths, float(pulls @ pulls), count, float(ratio), float(chance), basis)
+
+    def shared_by_repeats(self) -> float | None:
+        """By what factor the error bars are too small because repeats share an error; None if they do not."""
+        between_freedoms = self.freedoms - self._repeated
+        if self._repeated < 3 or between_freedoms < 1 or self.squares < self._least_variance * self.freedoms:
+            return None
+        between = 0.0
+        labels = np.split(self._postures, np.cumsum([len(part.rows) for part in self.snapshot.parts]))
+        for own, residuals in zip(labels, self.split(self.residuals), strict=False):
+            counts = np.bincount(own)
+            between += sum(
+                (np.bincount(own, column) ** 2 / np.maximum(counts, 1)).sum() for column in residuals.T
+            )
+        within = max(self.squares - between, 1e-300) / self._repeated
+        if special.fdtrc(between_freedoms, self._repeated, between / between_freedoms / within) > 0.002:
+            return None
+        return float(np.sqrt(between / between_freedoms / (self.squares / self.freedoms)))
 
     def absorb(self, test: Test) -> None:
         """Take a test's terms into the fit, so that later tests look only at what they leave."""
@@ -130,7 +156,7 @@ class Regression:
         self.basis, self.freedoms = np.hstack([self.basis, test.basis]), self.freedoms - test.terms
 
 
-def _chance_among(labels: Array, by_row: Array, pulls: Array) -> float:
+def _chance_among(labels: Array, by_row: Array, pulls: Array, freedoms: float) -> float:
     """The test again, with the scatter taken between clusters of rows (a sandwich estimate).
 
     Real errors are uneven and shared between neighbours, which would make any pattern look significant.
@@ -141,4 +167,4 @@ def _chance_among(labels: Array, by_row: Array, pulls: Array) -> float:
     if not clusters:
         return 0.0  # nothing at all is left over
     ratio = pulls @ pulls / max((sums**2).sum(), 1e-300)
-    return float(special.fdtrc(len(pulls), max(clusters - len(pulls), 1), ratio))
+    return float(special.fdtrc(len(pulls), max(min(clusters - len(pulls), freedoms), 0.5), ratio))

@@ -105,6 +105,8 @@ def _remedy(accuracy: Accuracy, weak: Array) -> str:
 
 def coverage_advice(accuracy: Accuracy) -> str:
     """How the poses fall short of the workspace, as an instruction; '' if they do not."""
+    if all(measurement.tied_to_base() == [2] for measurement in accuracy.fitted.problem.measurements):
+        return "Heights alone hardly show errors in x and y: add distances or positions."
     names, wanted, visited = accuracy.spans
     ranges = dict(zip(names, zip(np.ptp(visited, axis=0), np.ptp(wanted, axis=0), strict=True), strict=True))
     narrow = [name for name, (have, want) in ranges.items() if have < _NARROW * want and want > 1e-3]

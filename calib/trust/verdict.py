@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from calib.arrays import Array, column_space, rms
-from calib.errors import listing
+from calib.errors import counted, listing
 from calib.identify.estimator import Estimate
 from calib.identify.noise import FEW_FREEDOMS
 from calib.identify.scores import pooled_rms, row_errors, scored_unit
@@ -56,7 +56,7 @@ def _misfit(fitted: Estimate) -> Iterator[Finding]:
             columns = listing(measurement.channels[number].name for number in group.channels)
             message = (
                 f"the model does not fit {columns} in {measurement.table.name}: "
-                f"{in_words(error, group.unit)} rms remains"
+                f"{in_words(error, group.unit)} rms remains{_blame(fitted)}"
             )
             yield Finding("no-fit", message, _CHECK_INPUTS, "rejected")
 
@@ -100,7 +100,7 @@ def _beyond_belief(fitted: Estimate) -> Iterator[Finding]:
 def _blame(fitted: Estimate) -> str:
     """Among several tables, the one that the nominal machine misses most."""
     problem = fitted.problem
-    tables = zip(problem.measurements, problem.residuals(problem.start()), problem.used, strict=True)
+    tables = zip(problem.measurements, fitted.nominal_residuals, problem.used, strict=True)
     errors = {m: rms(row_errors(m, r, rows)) for m, r, rows in tables if not m.implied}
     worst = max(errors, key=lambda m: errors[m] / _large(fitted, m.unit))
     where = f"{listing(c.name for c in worst.channels)} in {worst.table.name}"
@@ -113,12 +113,12 @@ def _blame(fitted: Estimate) -> str:
 
 def outlier_findings(fitted: Estimate, outliers: Sequence[Array]) -> Iterator[Finding]:
     """Outliers are warned of; many in one table are a failed run."""
-    for measurement, rows in zip(fitted.problem.measurements, outliers, strict=True):
+    for index, (measurement, rows) in enumerate(zip(fitted.problem.measurements, outliers, strict=True)):
         if len(rows) and not measurement.implied:
             table, what = measurement.table, "is an outlier" if len(rows) == 1 else "are outliers"
             message = (
                 f"{len(rows)} of {len(table)} rows of {table.name} {what}, "
-                f"left out: line {listing(table.lines[rows], 12)}"
+                f"left out: line {_outlier_lines(fitted, index, rows)}"
             )
             if len(rows) > max(2, _MANY_OUTLIERS * len(table)):
                 yield Finding(
@@ -144,6 +144,16 @@ def outlier_findings(fitted: Estimate, outliers: Sequence[Array]) -> Iterator[Fi
                     )
 
 
+def _outlier_lines(fitted: Estimate, index: int, rows: Array) -> str:
+    """Their lines; for a few rows of one reading each, also what was read and what the fit expects."""
+    measurement = fitted.problem.measurements[index]
+    if len(rows) > 3 or len(measurement.channels) > 1:
+        return listing(measurement.table.lines[rows], 12)
+    read, misses = measurement.measured[rows, 0], fitted.residuals[index][rows, 0]
+    entries = zip(measurement.table.lines[rows], read, read + misses, strict=True)
+    return listing(f"{line} ({value:g} read, {expected:.2f} expected)" for line, value, expected in entries)
+
+
 def _lie_together(measurement: Measurement, outliers: Array) -> bool:
     """Whether the outliers' mean posture is further from that of all rows than chance would put it."""
     distinct = posture_labels(measurement, outliers).max() + 1
@@ -158,7 +168,7 @@ def _lie_together(measurement: Measurement, outliers: Array) -> bool:
 def prediction_findings(fitted: Estimate, held_out: float | None) -> Iterator[Finding]:
     """A fit must predict new rows better than a nominal model that is plainly off."""
     problem, unit = fitted.problem, scored_unit(fitted.problem.measurements)
-    before = pooled_rms(problem.measurements, problem.residuals(problem.start()), problem.used)
+    before = pooled_rms(problem.measurements, fitted.nominal_residuals, problem.used)
     noise = max(
         sigma * np.sqrt(1 if problem.measurements[group.measurement].noise_in_joints else len(group.channels))
         for group, sigma in zip(problem.groups, fitted.noise, strict=True)
@@ -175,10 +185,21 @@ def prediction_findings(fitted: Estimate, held_out: float | None) -> Iterator[Fi
 def accuracy_findings(accuracy: Accuracy) -> Iterator[Finding]:
     """Whether the data settle the tool over the workspace."""
     after, before = accuracy.judged
+    if accuracy.fitted.problem.free and not accuracy.fitted.rank:
+        yield Finding(
+            "poorly-determined",
+            "the data show nothing of the free parameters",
+            "Measure at poses that differ widely.",
+            "weak",
+        )
+        return
     if after < _NEGLIGIBLE * accuracy.machine.kinematics.size:
         return
     noise, shortfall = accuracy.noise_at_tool, coverage_advice(accuracy)
-    if after > (_MAGNIFIED_BEYOND_DATA if shortfall else _MAGNIFIED) * noise:
+    if (
+        after
+        > (_MAGNIFIED_BEYOND_DATA if shortfall or accuracy.beyond.mean() > 2 / 3 else _MAGNIFIED) * noise
+    ):
         why = f"{in_words(after / noise)} times the noise"
     elif after > 0.5 * before and after > noise:
         why = f"against {in_words(before, 'mm')} from the priors alone"
@@ -198,7 +219,7 @@ def redundancy_findings(fitted: Estimate) -> Iterator[Finding]:
     spare = fitted.freedoms.sum()
     if spare < FEW_FREEDOMS and any(group.declared is None for group in fitted.problem.groups):
         message = (
-            f"only {max(spare, 0):.0f} readings are spare, so a small residual "
+            f"the fit leaves {counted(round(max(spare, 0)), 'spare reading')}, so a small residual "
             "proves nothing and the noise is partly assumed"
         )
         yield Finding("few-rows", message, "Measure more poses, or declare the noise with --sigma.", "weak")
@@ -213,4 +234,16 @@ def halves_findings(halves: Halves | None) -> Iterator[Finding]:
             f"disagree by {in_words(halves.ratio)} times their error bars",
             "Widen the error bars by that factor. More rows will not help; a fuller model might.",
             "weak" if halves.share > MOST_OF_THE_ERROR else "good",
+        )
+
+
+def repeat_findings(ratio: float | None) -> Iterator[Finding]:
+    """Repeats that share their posture's error were counted as independent readings."""
+    if ratio is not None and ratio > _HALVES_APART:
+        message = (
+            "repeats of a posture share their error, so the error bars "
+            f"are too small by a factor of {in_words(ratio)}"
+        )
+        yield Finding(
+            "model-limited", message, "Measure more distinct poses; repeating these will not help.", "weak"
         )

@@ -11,7 +11,9 @@ import numpy as np
 
 import calib
 from tests import closed_form as cf
-from tests.machines import machine, perturbed
+from tests.machines import changed, machine, perturbed
+
+OUTSIDE = Path(os.environ.get("CALIB_CASES", "../shared/cases"))
 
 
 def command(*arguments):
@@ -26,8 +28,14 @@ def hexapod(rows, **options):
     return partial(calib.fit, machine("hexapod"), table, **{"validate": False, **options})
 
 
+def delta(**options):
+    found = calib.import_files(OUTSIDE / "klipper/m04a.cfg")
+    disturbed = changed(found.machine, radius=2, arm1=1, offset2=-2, angle1=0.5)
+    return partial(calib.fit, disturbed, list(found.tables.values()), **options)
+
+
 def mocap():
-    folder = Path(os.environ.get("CALIB_CASES", "../shared/cases")) / "hexapod-mocap"
+    folder = OUTSIDE / "hexapod-mocap"
     out = Path(tempfile.gettempdir()) / "pkm-calib-benchmark"
     return command(
         "fit", folder / "machine.toml", folder / "train.csv", "--frame=base", "--overwrite", "--out", out
@@ -35,6 +43,8 @@ def mocap():
 
 
 CASES = {
+    "real Klipper delta with distances": partial(delta, validate=False),
+    "real Klipper delta with distances, validated": delta,
     "`calib fit` on 81 real hexapod poses, validated, with report, whole process": mocap,
     "hexapod, 10,000 poses, frames fitted, validated": partial(hexapod, 10_000, validate=True),
     "`calib --help`, whole process": partial(command, "--help"),

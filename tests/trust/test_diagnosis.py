@@ -1,9 +1,11 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import calib
+from calib.model.machine_file import parse_machine
 from tests import closed_form as cf
 from tests import simulate
 from tests.machines import changed, machine, perturbed
@@ -43,10 +45,22 @@ def ripple(period):
 def test_a_fault_is_named_with_its_joint_and_size(simulate, code, joint, spoil, size, seed):
     run = simulate(seed, rows=100)
     result = calib.fit(run.nominal, run.table.assign(**{joint: spoil(run.table[joint], size)}))
-    assert codes(result) == [code]
+    assert codes(result)[0] == code
+    if (
+        len(result.warnings) > 1
+    ):  # then it must be one of the rare false alarms of this noise, fault or no fault
+        assert codes(result)[1:] == codes(calib.fit(run.nominal, run.table))
     message = result.warnings[0]["message"]
     assert re.search(rf"\b{joint}\b", message)
     assert float(re.search(r"of ±?([\d.]+)", message)[1]) == pytest.approx(size, rel=0.25)
+
+
+def test_a_real_fault_brings_a_false_one_at_most_once_in_twenty():
+    planar = [runs.planar(seed) for seed in range(20)]
+    found = [
+        codes(calib.fit(run.nominal, run.table.assign(q3=drift(run.table["q3"], 0.03)))) for run in planar
+    ]
+    assert found.count(["drift"]) >= 19
 
 
 def arm(seed, **changes):
@@ -128,3 +142,24 @@ def test_a_blunder_is_named_and_rejected(simulate, spoil, code, said):
 def test_exact_data_show_no_fault():
     run = runs.hexapod(5, mm=0, deg=0)
     assert calib.fit(run.nominal, run.table.round(9)).warnings == []
+
+
+def test_blunders_that_symmetry_makes_alike_are_all_named():
+    rng = np.random.default_rng(0)
+    table = simulate.position(perturbed(machine("linear-delta"), rng, 0.05), 40, rng)
+    warning = calib.fit(
+        machine("linear-delta"), table.assign(z=-table["z"] + 0.01 * rng.normal(size=40))
+    ).warnings[0]
+    assert "z is reversed" in warning["message"]
+    assert "are swapped" in warning["message"]
+
+
+def test_one_axis_in_inches():
+    slide = parse_machine(
+        '[structure]\njoints = ["q"]\nplatform = "tx(k*q + zero)"\n[parameters]\nk = 1\nzero = 0', "m.toml"
+    )
+    travel = np.linspace(0, 500, 30)
+    table = pd.DataFrame(
+        {"q": travel / 25.4, "x": travel + 0.4 + 0.01 * np.random.default_rng(0).normal(size=30)}
+    )
+    assert "q is in inches" in calib.fit(slide, table, frame="base").warnings[0]["message"]

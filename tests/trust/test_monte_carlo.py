@@ -42,7 +42,10 @@ def tool_errors(result, truth, aligned):
 
 @pytest.mark.parametrize(
     ("simulate", "options", "count"),
-    [(runs.hexapod, {"frame": "base"}, 40), (runs.planar, {}, 100)],
+    [
+        (runs.hexapod, {"frame": "base"}, 40),
+        (runs.planar, {}, 250),
+    ],  # the planar tool's error is nearly one draw a run
     ids=["hexapod", "planar"],
 )
 def test_intervals_hold_the_truth_95_times_in_100(simulate, options, count):

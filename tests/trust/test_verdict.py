@@ -79,11 +79,9 @@ def test_too_few_rows_to_hold_any_out():
     assert "too few rows to hold any out" in " ".join(str(result).split())
 
 
-def test_sag_that_the_model_lacks_is_said_to_limit_it():
+def test_outliers_in_one_corner_are_put_down_to_the_model():
     run = runs.hexapod(0, rows=200)
-    sag = (
-        0.3 * (np.hypot(run.table["x"] + 60, run.table["y"]) / 120) ** 6
-    )  # quadratic sag would pass for geometry
+    sag = 0.4 * ((run.table["x"] > 40) & (run.table["y"] > 30))
     result = calib.fit(run.nominal, run.table.assign(z=run.table["z"] - sag))
     assert (result.verdict, codes(result)[0]) == ("weak", "model-limited")
 
@@ -125,3 +123,49 @@ def test_compare_removes_a_change_of_frames_and_nothing_else():
     bent = against(changed(run.truth, offset1=1))
     assert bent["position"]["rms"] > 0.02
     assert not bent["within_error_bars"]
+
+
+def test_an_outlier_does_not_count_in_the_error_before():
+    run = runs.hexapod(0)
+    before = calib.fit(run.nominal, run.table, validate=False).rms["before"]
+    assert calib.fit(run.nominal, spoilt(run, [5], 300), validate=False).rms["before"] == pytest.approx(
+        before, rel=0.05
+    )
+
+
+def test_repeats_are_not_taken_for_new_information():
+    run = runs.hexapod(0, rows=20)
+    laps = pd.concat([run.table] * 6, ignore_index=True)
+    result = calib.fit(
+        run.nominal, laps + 1e-3 * np.random.default_rng(0).normal(size=laps.shape), keep_outliers=True
+    )
+    assert (result.verdict, codes(result)) == ("weak", ["model-limited"])
+
+
+def test_one_posture_is_not_good():
+    run = runs.hexapod(0, rows=1)
+    table = pd.concat([run.table] * 20, ignore_index=True)
+    table["x"] += 0.02 * np.random.default_rng(0).normal(size=20)
+    assert calib.fit(run.nominal, table).verdict == "weak"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_ballbar_circle_is_weak(seed):
+    rng, run, angle = np.random.default_rng(seed), runs.hexapod(seed, size=0.06), np.linspace(0, 6.2, 60)
+    goals = np.column_stack([50 * np.cos(angle), 50 * np.sin(angle), 400 + 0 * angle, np.zeros((60, 3))])
+    table = pd.DataFrame(cf.hexapod_joints(cf.values(run.nominal), goals), columns=cf.STRUTS)
+    lengths = np.linalg.norm(run.truth.forward(table)[list("xyz")] - [0.2, 0.5, 400], axis=1)
+    assert (
+        calib.fit(
+            run.nominal, table.assign(distance=lengths + 1e-3 * rng.normal(size=60)), validate=False
+        ).verdict
+        == "weak"
+    )
+
+
+def test_a_new_setup_cannot_pass_a_check_by_absorbing_it():
+    run = runs.hexapod(0)
+    with pytest.raises(calib.InputError, match="would absorb"):
+        calib.check(
+            calib.fit(run.nominal, run.table, validate=False), run.table[:2], new_setup=True, tolerance=1e-3
+        )

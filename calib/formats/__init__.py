@@ -1,0 +1,1 @@
+"""Controllers' own files, read and written."""

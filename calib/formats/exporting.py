@@ -1,0 +1,242 @@
+"""From a calibrated machine to a controller's text, or to edits of its own files."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from calib.arrays import Array
+from calib.errors import InputError, suggest
+from calib.files.editing import Change, Files, replace_files
+from calib.formats.base import Context, Format, Numbers, Reading, harmless
+from calib.formats.holding import Held, cost_of, hold
+from calib.formats.listings import LISTINGS
+from calib.formats.registry import CONTROLLERS
+from calib.formats.reprapfirmware import WORK_MODES
+from calib.formats.urdf_writing import held_parameters, urdf_change, urdf_text
+from calib.model.machine import Machine
+
+TARGETS = (*CONTROLLERS, "urdf", *LISTINGS)
+_COMMENT = {"klipper": "#", "linuxcnc": "#", "fluidnc": "#", "marlin": ";", "reprapfirmware": ";"}
+_SAME = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Export:
+    """It prints as `text`, the controller's own form, or after an update as the difference that was made.
+
+    cost: how far (mm) the geometry that the controller holds puts the tool from the calibrated one.
+    notes: what the user should know. backups: of the files that were updated.
+    """
+
+    text: str
+    cost: dict[str, float] = field(
+        default_factory=lambda: dict.fromkeys(("rms", "worst", "rms_without_frames"), 0.0)
+    )
+    notes: list[str] = field(default_factory=list)
+    backups: list[Path] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A calibrated machine, the one that its controller runs now, and states that sample its workspace."""
+
+    machine: Machine
+    nominal: Machine
+    states: Array
+
+
+def export(subject: Subject, target: str, update: Path | None) -> Export:
+    """The text for `target`; with `update`, that file is changed instead."""
+    if target not in TARGETS:
+        raise InputError(f"unknown format '{target}'", suggest(target, TARGETS))
+    if target in LISTINGS:
+        if update:
+            raise InputError(f"{target} is written whole, not updated", "Send the output to the file.")
+        return Export(LISTINGS[target](subject.machine))
+    result, changes = (
+        _urdf(subject, update) if target == "urdf" else _controller(subject, CONTROLLERS[target], update)
+    )
+    notes = [_cost_note(result.cost), *result.notes]
+    if not update:
+        return replace(result, notes=notes)
+    difference = "".join(f"{line}\n" for change in changes for line in change.difference())
+    return Export(
+        difference,
+        result.cost,
+        notes if changes else [f"{update} holds these values already."],
+        replace_files(changes),
+    )
+
+
+def _cost_note(cost: dict[str, float]) -> str:
+    note = f"Rounding and what the format cannot hold cost {cost['rms']:.4f} mm rms and {cost['worst']:.4f} mm at worst"
+    frames = cost["rms"] > 0.005 and cost["rms_without_frames"] < 0.7 * cost["rms"]
+    return (
+        note
+        + f" ({cost['rms_without_frames']:.4f} mm rms apart from a shift and turn of the frames)" * frames
+        + "."
+    )
+
+
+def _urdf(subject: Subject, update: Path | None) -> tuple[Export, list[Change]]:
+    parameters, notes = held_parameters(subject.machine, subject.nominal, subject.states)
+    cost = cost_of(subject.machine.kinematics, subject.states, parameters)
+    if update:
+        change = urdf_change(subject.machine, parameters, update)
+        return Export("", cost, notes), [change] * (change.new != change.old)
+    text, more = urdf_text(subject.machine, parameters)
+    return Export(text, cost, notes + more), []
+
+
+def _controller(subject: Subject, controller: Format, update: Path | None) -> tuple[Export, list[Change]]:
+    machine, files = subject.machine, Files()
+    context = own_context(machine, controller)
+    controller.holding(machine.kind, context)  # refuses a kind that it has no model for
+    if not update:
+        relative = not controller.counts_from_switch and any(
+            s.switch is None for s in machine.sensors.values()
+        )
+        context = {**context, "relative": relative}
+        held = held_by(subject, controller, context)
+        settings = _relative(subject, controller, context, held.settings) if relative else held.settings
+        title = (
+            [
+                (
+                    f"{_COMMENT[controller.name]} Geometry of {harmless(machine.name)} "
+                    f"for {controller.title}, from pkm-calib"
+                )
+            ]
+            if controller.name in _COMMENT
+            else []
+        )
+        text = "\n".join([*title, *controller.lines(machine.kind, settings, context), ""])
+        return Export(text, held.cost, notes_on(held, machine, controller, context)), []
+    reading = controller.read(files, update)
+    held = held_for(subject, controller, reading, str(update))
+    edit_checked(controller, files, update, reading, held.settings)
+    return Export(
+        "", held.cost, reading.warnings + notes_on(held, machine, controller, reading.context)
+    ), files.changes()
+
+
+def own_context(machine: Machine, controller: Format) -> Context:
+    """What the import noted, if it was from this controller."""
+    context = dict(machine.controller) if machine.controller.get("format") == controller.name else {}
+    if machine.kind == "five-bar":
+        rates = machine.kinematics.place(machine.kinematics.home[None]).gaps(machine.joints)[1][0]
+        context["dialect"] = next(
+            (mode for mode, senses in WORK_MODES.items() if senses == tuple(np.sign(np.diag(rates)))), ""
+        )
+    return context
+
+
+def held_by(subject: Subject, controller: Format, context: Context) -> Held:
+    """The best settings; refused if the homing switches cannot be where the machine file says."""
+    machine = subject.machine
+    if controller.counts_from_switch:
+        switches = np.array([[sensor.switch or 0.0 for sensor in machine.sensors.values()]])
+        unknown = any(sensor.switch is None for sensor in machine.sensors.values())
+        homed = machine.kinematics.forward(switches)
+        below = machine.kind == "linear-delta" and not machine.kinematics.poses(homed)[0, 2] > 0
+        if below or (unknown and np.isnan(homed).any()):
+            mend = "Give each joint's reading at its homing switch: q1 = { switch = ... } under [joints]."
+            raise InputError(f"{controller.title} must know where the joints are homed", mend, machine.file)
+    return hold(machine, subject.nominal, subject.states, controller.holding(machine.kind, context))
+
+
+def held_for(subject: Subject, controller: Format, reading: Reading, source: str) -> Held:
+    """The best settings for a controller whose present ones are `reading`."""
+    machine = subject.machine
+    if reading.kind != machine.kind:
+        raise InputError(
+            f"it is of a {reading.kind}, but the result is of a {machine.kind}",
+            "Name this machine's own.",
+            source,
+        )
+    if not controller.counts_from_switch and any(
+        sensor.switch is None for sensor in machine.sensors.values()
+    ):
+        subject = replace(subject, machine=_with_switches(subject, controller, reading, source))
+    return held_by(subject, controller, reading.context)
+
+
+def _with_switches(subject: Subject, controller: Format, reading: Reading, source: str) -> Machine:
+    """A machine that was not imported learns its switches from a controller that still runs its nominal geometry."""
+    holding, nominal = controller.holding(reading.kind, reading.context), subject.nominal
+    now = holding.parameters(reading.settings)
+    expected = hold(nominal, nominal, subject.states, holding)
+    if expected.order != sorted(expected.order) or any(
+        abs(now[name] - value) > 0.01
+        for name, value in holding.parameters(expected.settings).items()
+        if not name.startswith("offset")
+    ):
+        mend = (
+            "Was it updated already? If not, give each joint's reading "
+            "at its homing switch as 'switch' under [joints]."
+        )
+        raise InputError(
+            "its geometry is not the nominal one of this result, so its homing offsets cannot be corrected",
+            mend,
+            source,
+        )
+    values, sensors = nominal.kinematics.parameters, subject.machine.sensors
+    switches = [
+        (now[f"offset{n}"] - values[f"offset{n}"]) / values.get(f"scale{n}", 1)
+        for n in range(1, len(sensors) + 1)
+    ]
+    return replace(
+        subject.machine,
+        sensors={j: s._replace(switch=q) for (j, s), q in zip(sensors.items(), switches, strict=True)},
+    )
+
+
+def _relative(subject: Subject, controller: Format, context: Context, settings: Numbers) -> Numbers:
+    """With the switches unknown, their settings as changes from the nominal machine's."""
+    before = hold(
+        subject.nominal, subject.nominal, subject.states, controller.holding(subject.machine.kind, context)
+    ).settings
+    return {key: value - before[key] * key.endswith("HOME_OFFSET") for key, value in settings.items()}
+
+
+def edit_checked(controller: Format, files: Files, path: Path, reading: Reading, settings: Numbers) -> None:
+    """Edit the files in memory, then read them as the controller would to see that every value took effect."""
+    changed = {key for key, value in settings.items() if abs(value - reading.settings[key]) > _SAME}
+    controller.edit(files, path, settings, changed)
+    again = controller.read(files.as_edited(), path).settings
+    unwritable = (
+        {"M665.H"} if controller.name == "marlin" and "H" not in reading.context["dialect"] else set()
+    )
+    for key in (
+        key for key, value in settings.items() if abs(value - again[key]) > _SAME and key not in unwritable
+    ):
+        raise InputError(
+            f"{key} would not take effect",
+            "Nothing was changed. Export without --update and edit by hand.",
+            str(path),
+        )
+
+
+def notes_on(held: Held, machine: Machine, controller: Format, context: Context) -> list[str]:
+    """What the user should know of these settings."""
+    notes = list(held.notes)
+    moved = {joint: change for joint, change in held.zeros.items() if abs(change) > 5e-7}
+    if moved:
+        changes = ", ".join(
+            f"{joint} by {change:+.4f} {machine.structure.units[joint]}" for joint, change in moved.items()
+        )
+        notes.append(
+            f"The controller's joint zeros move ({changes}). "
+            + (
+                (
+                    "Our joints count from the switches, so earlier tables of joints stay valid; "
+                    "tables of goals belong to the earlier machine file."
+                )
+                if controller.counts_from_switch
+                else "Earlier readings belong to the earlier machine file: import again before measuring again."
+            )
+        )
+    return notes + controller.advice(machine.kind, held.settings, context)

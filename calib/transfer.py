@@ -1,0 +1,101 @@
+"""The functions that users call to take a geometry from a controller and to bring a result back."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from calib.errors import InputError, RejectedError
+from calib.files.document import is_number
+from calib.files.text import decode, plain, read_bytes
+from calib.formats import exporting, importing, programs
+from calib.formats.correcting import Corrector
+from calib.model.goals import POSE, POSE_UNITS
+from calib.model.machine import Machine
+from calib.model.postures import pose_columns, require_reach
+from calib.model.workspace import sample_workspace
+from calib.reports.result import Result
+from calib.tables.table import Table
+
+
+def import_files(*paths: str | PathLike[str], source: str | None = None) -> importing.Imported:
+    """Read a controller's configuration; `source` names its format if that cannot be told.
+
+    Returns an object with `machine`, `tables` (DataFrames by file name), `warnings` and `save(folder)`.
+    """
+    return importing.import_files([Path(path) for path in paths], source)
+
+
+def export(
+    result: Result | Machine, to: str, *, update: str | PathLike[str] | None = None, force: bool = False
+) -> exporting.Export:
+    """The geometry in a controller's form, refitted to what that can hold.
+
+    Returns an object with `text`, `cost`, `notes` and `backups`. With `update`, that file is edited and
+    `text` is the difference. A rejected result is refused without `force`.
+    """
+    if isinstance(result, Machine):
+        subject = exporting.Subject(
+            result, result, sample_workspace(result, result.kinematics.around_home(100, 0.1)).states
+        )
+        return exporting.export(subject, to, None if update is None else Path(update))
+    notes = cautions(result, force)
+    exported = exporting.export(subject_of(result), to, None if update is None else Path(update))
+    return replace(exported, notes=notes + exported.notes)
+
+
+def subject_of(result: Result) -> exporting.Subject:
+    """A result as the formats need it."""
+    states = result.machine.kinematics.forward(result.accuracy.filter(regex="^joint_").to_numpy(float))
+    return exporting.Subject(result.machine, result.nominal, states[~np.isnan(states[:, 0])])
+
+
+def cautions(result: Result, force: bool) -> list[str]:
+    """What to say before a result is used. Raises for a rejected one, unless `force`."""
+    if result.verdict == "good":
+        return []
+    reason = f"the result is {result.verdict}: {result.warnings[0]['message']}"
+    if result.verdict == "rejected" and not force:
+        raise RejectedError(reason, "Mend that and fit again, or insist with --force (force=True).")
+    return [f"Mind that {reason}."]
+
+
+def correct(result: Result, poses: pd.DataFrame, *, force: bool = False) -> pd.DataFrame:
+    """For wanted poses, the targets to send to a controller that still runs the nominal geometry."""
+    cautions(result, force)
+    table, kinematics = Table(poses), result.machine.kinematics
+    columns = pose_columns(
+        kinematics, table, "goal_" if any(table.has(f"goal_{name}") for name in POSE) else ""
+    )
+    wanted = np.column_stack([columns.get(name, np.zeros(len(table))) for name in POSE])
+    targets = Corrector(result.machine, result.nominal, np.array([name in columns for name in POSE])).targets(
+        wanted
+    )
+    require_reach(targets[:, 0], table, columns)
+    frame = pd.DataFrame(targets, columns=list(POSE), index=poses.index)
+    frame.attrs["units"] = dict(POSE_UNITS)
+    return frame
+
+
+def correct_program(
+    result: Result,
+    path: str | PathLike[str],
+    *,
+    tolerance: float = 0.005,
+    origin: Sequence[float] = (0, 0, 0),
+    force: bool = False,
+) -> str:
+    """A G-code program of straight moves, corrected like `correct` and split to stay within `tolerance` (mm).
+
+    `origin` is where the program's zero lies in the base frame.
+    """
+    cautions(result, force)
+    if not (is_number(tolerance) and tolerance >= 0.001):
+        raise InputError(f"a tolerance of {tolerance} cannot be kept", "Give 0.001 mm or more.")
+    text = plain(decode(read_bytes(Path(path)), str(path)))
+    return programs.correct_program(
+        result.machine, result.nominal, text, str(path), tolerance, np.array(origin, float)
+    )

@@ -1,0 +1,42 @@
+"""calib export"""
+
+from pathlib import Path
+
+import click
+
+import calib
+from procedures import console, options
+
+
+@click.command("export")
+@click.argument("source", metavar="DIR", type=options.PATH)
+@click.option(
+    "--to",
+    required=True,
+    metavar="FORMAT",
+    help="klipper, marlin, reprapfirmware, linuxcnc, fluidnc, grblhal, urdf, json, c-header or structured-text.",
+)
+@click.option(
+    "--update", type=options.PATH, metavar="FILE", help="Edit this file, keep a backup, show the difference."
+)
+@options.force
+def command(source: Path, to: str, update: Path | None, force: bool) -> None:
+    """Print a result, or a machine file, in a controller's own form.
+
+    Example: calib export run --to klipper --update printer.cfg
+    """
+    folder = (
+        source.parent
+        if source.name == "machine.toml" and source.with_name("result.json").exists()
+        else source
+    )
+    exported = calib.export(
+        calib.load_machine(source) if folder.is_file() else calib.load_result(folder),
+        to,
+        update=update,
+        force=force,
+    )
+    if exported.text:
+        console.show(exported.text)
+    for note in [*exported.notes, *(f"Backup: {path}" for path in exported.backups)]:
+        console.tell(note)

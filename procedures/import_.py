@@ -1,0 +1,46 @@
+"""calib import"""
+
+from pathlib import Path
+
+import click
+
+import calib
+from procedures import console, options
+
+
+@click.command("import")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=options.PATH)
+@click.option(
+    "--out", required=True, type=options.PATH, metavar="DIR", help="Write machine.toml and any tables here."
+)
+@click.option("--from", "source", metavar="FORMAT", help="The format, if it cannot be told from the file.")
+@options.overwrite
+@options.as_json
+def command(files: tuple[Path, ...], out: Path, source: str | None, overwrite: bool, as_json: bool) -> None:
+    """Make a machine file from a controller's own configuration.
+
+    It reads Klipper, Marlin (M503), RepRapFirmware (with a height map as a second file), LinuxCNC (the INI),
+    FluidNC, grblHAL ($$) and URDF.
+
+    Example: calib import printer.cfg --out my-delta
+    """
+    imported = calib.import_files(*files, source=source)
+    written, machine = imported.save(out, overwrite=overwrite), imported.machine
+    for warning in imported.warnings:
+        console.tell(f"Warning: {warning}")
+    free = [name for name, parameter in machine.settings.items() if not parameter.fixed] if machine else []
+    if as_json:
+        kind = machine.kind if machine else None
+        console.show_json(
+            {"kind": kind, "free": free, "files": list(map(str, written)), "warnings": imported.warnings}
+        )
+        return
+    from calib.errors import counted, listing
+
+    if machine:
+        console.show(f"{written[0]}: {machine.kind}; free: {listing(free, 12)}")
+    for name, table in imported.tables.items():
+        console.show(f"{out / name}: {counted(len(table), 'row')}")
+    if machine:
+        tables = "" if imported.tables else " TABLE"
+        console.tell(f"Next: calib fit {' '.join(map(str, written))}{tables} --out run")
