@@ -25,7 +25,12 @@ _REFUSED = {
     "a tool compensation": {41, 42, 43},
 }
 _TEXT_CODES = {117, 118}  # M codes followed by free text
-_UNSAFE_CODES = {32, 97, 98, 99, 206, 290, 428, 665, 666, 669}  # run other moves, or change the geometry
+_CALLS = {32, 97, 98, 99, 198, 808}  # M codes that run other moves
+_UNSAFE_CODES = _CALLS | {206, 290, 428, 501, 502, 665, 666, 667, 669, 852}  # or that change the geometry
+_SCALE_CODES = {92, 350}  # steps per mm and microsteps, which are harmless for the extruder alone
+_SWITCH_CODES = {3, 4, 5, 7, 8, 9}  # spindle and coolant, which may share a line with a modal move
+# M codes whose axis letters are their own: speeds, accelerations, currents, retraction, filament change.
+_SETTING_CODES = {201, 203, 205, 207, 566, 593, 600, 906, 907, 913, 914, 915}
 
 
 @dataclass
@@ -122,20 +127,47 @@ def _read_line(state: _State, line: str, number: int, moving: Array) -> None:
     words = _words(code)
     g_codes, m_codes = ([value for letter, value, _ in words if letter == kind] for kind in "GM")
     values = {letter: value for letter, value, _ in words if letter in _AXES + "E"}
-    for unsafe in _UNSAFE_CODES.intersection(m_codes):
-        raise InputError(f"M{unsafe:g} may move the machine or change its geometry", "Remove it.")
+    _check_m_codes(m_codes, values)
     state.relative_extrusion = 83 in m_codes or (state.relative_extrusion and 82 not in m_codes)
     if g_codes == [28]:
         state.pose = np.where(moving & (np.arange(6) < 3), np.nan, state.pose)
     elif g_codes == [92] and list(values) == ["E"]:
         state.extruded = values["E"] or 0.0
-    elif g_codes or not (
-        setting and setting[1] not in ("3", "4", "5", "7", "8", "9")
-    ):  # else the letters are the M code's own
+    elif 4 in g_codes and values:
+        _check_codes(g_codes)
+        _check_dwell(g_codes, [letter for letter, _, _ in words if letter not in "GMN"])
+    elif setting and not g_codes and int(setting[1]) not in _SWITCH_CODES:
+        _check_setting(m_codes, values, moving)
+    else:
         _check_codes(g_codes)
         state.mode = next((int(g) for g in g_codes if g in _MOVES), state.mode)
         if values:
             _read_move(state, line, number, words, values, moving)
+
+
+def _check_m_codes(codes: list[float | None], values: dict[str, float | None]) -> None:
+    unsafe = _UNSAFE_CODES | _SCALE_CODES if values.keys() & set(_AXES) else _UNSAFE_CODES
+    for code in unsafe.intersection(codes):
+        raise InputError(f"M{code:g} may move the machine or change its geometry", "Remove it.")
+
+
+def _check_dwell(codes: list[float | None], letters: list[str]) -> None:
+    """X alone is the time, as on a Fanuc. With more beside it, some controllers move and others do not."""
+    if letters != ["X"] or _MOVES.intersection(codes):
+        raise InputError(
+            "a dwell with these words may also be a move", "Put the dwell and the move on lines of their own."
+        )
+
+
+def _check_setting(codes: list[float | None], values: dict[str, float | None], moving: Array) -> None:
+    """LinuxCNC takes axis words beside any M code as a move, where a printer takes them as the code's own."""
+    axes = [axis for axis, moves in zip(_AXES, moving, strict=True) if moves and values.get(axis) is not None]
+    others = [code or 0 for code in codes if int(code or 0) not in _SETTING_CODES]
+    if axes and others:
+        raise InputError(
+            f"{listing(axes)} beside M{others[0]:g} may be a move, or may change the geometry",
+            "Put a move on a line of its own, with G0 or G1; remove a setting.",
+        )
 
 
 def _check_codes(codes: list[float | None]) -> None:

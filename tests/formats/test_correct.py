@@ -77,6 +77,14 @@ def test_all_else_in_a_program_is_kept(delta, tmp_path):
         ("G1 Z400", "joint limits"),
         ("G1 X1 A5", "does not have"),
         ("G1 A5 Q1", "Q in a move"),
+        ("G4 X2 Y5", "dwell"),
+        ("G4 P1 X2", "dwell"),
+        ("G1 G4 X2", "dwell"),
+        ("M62 P0 X-50 Y20", "X, Y beside M62"),
+        ("N10 M0 Z5", "Z beside M0"),
+        ("M92 X100", "M92 may .* change its geometry"),
+        ("M501", "M501 may .* change its geometry"),
+        ("M502", "M502 may .* change its geometry"),
     ],
 )
 def test_what_is_not_understood_is_refused_by_line(delta, tmp_path, line, said):
@@ -100,3 +108,9 @@ def test_from_a_printers_file_back_to_it(cli, cases):
     for source in ("bad", "bad/machine.toml"):
         assert cli("export", source, "--to", "klipper", code=1).stdout == ""
     assert "delta_radius" in cli("export", "bad", "--to", "klipper", "--force").stdout
+
+
+@pytest.mark.parametrize("line", ["G4 X2.0", "N5 G04 X2. (wait)", "G4 P2", "M92 E93", "M84 X Y", "M62 P0"])
+def test_a_line_that_is_no_move_leaves_the_position_alone(delta, tmp_path, line):
+    first, *rest = corrected(delta, tmp_path, "G1 X-50 Y0 Z10\nY20\n").splitlines()
+    assert corrected(delta, tmp_path, f"G1 X-50 Y0 Z10\n{line}\nY20\n").splitlines() == [first, line, *rest]
