@@ -30,7 +30,7 @@ class Element:
 
 
 class Urdf:
-    """`joints` leads from the root link to the tip that has most moving joints before it."""
+    """`joints` leads from the root link to the tip that has most driven joints before it, short of a gripper."""
 
     def __init__(self, path: Path) -> None:
         self.file, self.content = str(path), read_bytes(path)
@@ -43,6 +43,13 @@ class Urdf:
     def error(self, cause: str, mend: str, element: Element | None = None) -> InputError:
         """An error at an element."""
         return InputError(cause, mend, self.file, element.line if element else None)
+
+    def encoded(self, text: bytes) -> bytes:
+        """An edited `text` in the file's own encoding and byte order."""
+        mark, encoding = "", self.encoding
+        if encoding in ("utf-16", "utf-32"):  # these would write in this computer's order
+            mark, encoding = "\ufeff", encoding + ("-le" if self.content[0] == 0xFF else "-be")
+        return (mark + text.decode()).encode(encoding, "xmlcharrefreplace")
 
     def _parse(self) -> Element:
         parser, stack = expat.ParserCreate("utf-8"), [Element("", {}, 0, 0)]
@@ -71,7 +78,8 @@ class Urdf:
             ) from None
         return stack[0].child("robot")
 
-    def _longest_chain(self) -> tuple[list[Element], bool]:
+    def _chains(self) -> list[list[Element]]:
+        """The joints from the root to each tip."""
         into = {joint.child("child").attributes.get("link"): joint for joint in self.by_name.values()}
         parents = {joint.child("parent").attributes.get("link") for joint in into.values()}
         chains = []
@@ -81,13 +89,36 @@ class Urdf:
                 chain.insert(0, into[link])
                 link = into[link].child("parent").attributes.get("link")
             chains.append(chain)
-        moving = [sum(joint.attributes.get("type") in _MOVING for joint in chain) for chain in chains]
-        if len(into) < len(self.by_name) or not any(moving) or max(map(len, chains)) > len(into):
+        moves = any(joint.attributes.get("type") in _MOVING for chain in chains for joint in chain)
+        if len(into) < len(self.by_name) or not moves or max(map(len, chains)) > len(into):
             raise self.error(
                 "it holds no open chain of moving joints", "Only serial arms are read from URDF."
             )
-        best = max(range(len(chains)), key=lambda index: (moving[index], len(chains[index])))
-        return chains[best], moving.count(moving[best]) > 1
+        return chains
+
+    def _longest_chain(self) -> tuple[list[Element], bool]:
+        """The arm, and whether another chain could have been meant."""
+        whole = self._chains()
+        chains = [self._without_followers(self._without_gripper(chain)) for chain in whole]
+        driven = [sum(map(_is_driven, chain)) for chain in chains]
+        best = max(range(len(chains)), key=lambda index: (driven[index], len(chains[index])))
+        return chains[best], driven.count(driven[best]) > 1 or len(chains[best]) < len(whole[best])
+
+    def _without_gripper(self, chain: list[Element]) -> list[Element]:
+        """The last driven joint is a finger if another branch mimics it, and a mount or six axes come before."""
+        driven = [index for index, joint in enumerate(chain) if _is_driven(joint)]
+        if len(driven) < 2:
+            return chain
+        own, last = {joint.attributes.get("name") for joint in chain}, driven[-1]
+        followed = {_leader(joint) for name, joint in self.by_name.items() if name not in own}
+        mounted = chain[last - 1].attributes.get("type") == "fixed" or len(driven) > 6
+        return chain[:last] if mounted and chain[last].attributes.get("name", "") in followed else chain
+
+    def _without_followers(self, chain: list[Element]) -> list[Element]:
+        """The chain up to a mimic of a joint on another branch, unless driven joints come after that."""
+        elsewhere = self.by_name.keys() - {joint.attributes.get("name") for joint in chain}
+        end = next((index for index, joint in enumerate(chain) if _leader(joint) in elsewhere), len(chain))
+        return chain if not end or any(map(_is_driven, chain[end:])) else chain[:end]
 
     def numbers(self, element: Element, key: str, default: str) -> list[float]:
         """An attribute with as many numbers as `default` has."""
@@ -101,15 +132,22 @@ class Urdf:
         return values
 
 
+def _leader(joint: Element) -> str | None:
+    """The name of the joint that this one mimics."""
+    return joint.child("mimic").attributes.get("joint")
+
+
+def _is_driven(joint: Element) -> bool:
+    return joint.attributes.get("type") in _MOVING and not joint.child("mimic").attributes
+
+
 def machine_document(urdf: Urdf) -> tuple[dict, list[str]]:
     """The content of a machine file, and warnings.
 
     Link n has its origin's place as parameters, and three small turns after the origin's own rotation:
     fitting roll, pitch and yaw themselves would lose a freedom at a pitch of 90°.
     """
-    driven = [
-        j for j in urdf.joints if j.attributes.get("type") in _MOVING and not j.child("mimic").attributes
-    ]
+    driven = list(filter(_is_driven, urdf.joints))
     names = {joint.attributes.get("name", ""): f"q{n}" for n, joint in enumerate(driven, start=1)}
     links: list[str] = []
     parameters: dict[str, float] = {}

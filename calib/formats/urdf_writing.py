@@ -16,9 +16,10 @@ from calib.formats.holding import refit
 from calib.formats.urdf_reading import Urdf
 from calib.model.chains import BASE, Step
 from calib.model.machine import Machine
-from calib.model.rotations import RADIAN, to_angles
+from calib.model.rotations import RADIAN, from_angles, to_angles
 
 _NO_LIMIT = 10_000.0  # mm: URDF insists on limits for a slide
+_SAME_TURN = 1e-8  # rad: above what angles lose near a pitch of 90°
 
 
 def held_parameters(machine: Machine, nominal: Machine, states: Array) -> tuple[Numbers, list[str]]:
@@ -160,23 +161,28 @@ def urdf_change(machine: Machine, parameters: Numbers, path: Path) -> Change:
             joint.child("origin").offset,
             _origin(steps[places[f"link{n}_x"] : places[f"link{n}_rz"] + 1], parameters),
         )
-    return Change(
-        path,
-        urdf.content,
-        text.decode().encode(urdf.encoding, "xmlcharrefreplace") if text != urdf.text else urdf.content,
-    )
+    return Change(path, urdf.content, urdf.encoded(text) if text != urdf.text else urdf.content)
+
+
+def _same(key: str, first: str, second: str) -> bool:
+    """Whether two values of xyz are one place, or two of rpy one rotation."""
+    old, new = (np.array(text.split(), dtype=float) for text in (first, second))
+    if key == "rpy":
+        return np.allclose(from_angles(old / RADIAN), from_angles(new / RADIAN), rtol=0, atol=_SAME_TURN)
+    return np.allclose(old, new, rtol=0, atol=1e-11)
 
 
 def _with_origin(text: bytes, joint_at: int, origin_at: int, origin: dict[str, str]) -> bytes:
     if origin_at < 0:
+        if all(_same(key, "0 0 0", value) for key, value in origin.items()):
+            return text
         end = text.index(b">", joint_at) + 1
         return text[:end] + '<origin xyz="{xyz}" rpy="{rpy}"/>'.format(**origin).encode() + text[end:]
     end = text.index(b">", origin_at)
     tag = text[origin_at:end].decode()
     for key, value in origin.items():
         found = re.search(rf"""\s{key}\s*=\s*["']([^"']*)""", tag)
-        old = [float(part) for part in found[1].split()] if found else [0.0] * 3
-        if np.allclose(old, [float(part) for part in value.split()], rtol=0, atol=1e-11):
+        if _same(key, found[1] if found else "0 0 0", value):
             continue
         tag = (
             tag[: found.start(1)] + value + tag[found.end(1) :]

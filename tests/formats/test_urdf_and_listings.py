@@ -141,3 +141,65 @@ def test_json_and_structured_text():
     ]
     assert len(set(names)) == 3
     assert not any("__" in name or name.endswith("_") for name in names)
+
+
+def robot(*joints):
+    """Each joint is (child link, parent link, type, the joint that it mimics), and has its child's name."""
+    lines = (
+        f'<joint name="{child}" type="{kind}"><parent link="{parent}"/><child link="{child}"/>'
+        '<origin xyz="0.1 0 0.2" rpy="1 0 0"/>' + f'<mimic joint="{leader}"/>' * bool(leader) + "</joint>"
+        for child, parent, kind, leader in joints
+    )
+    return "\n".join(['<robot name="r">', *lines, "</robot>"])
+
+
+ARM = [(f"a{n}", f"a{n - 1}", "revolute", "") for n in range(1, 7)]
+GRIPPER = [
+    ("palm", "a6", "fixed", ""),
+    ("right", "palm", "revolute", "left"),
+    ("right_tip", "right", "revolute", "left"),
+    ("right_pad", "right_tip", "fixed", ""),
+    ("left", "palm", "revolute", ""),
+    ("left_tip", "left", "revolute", "left"),
+    ("inner", "palm", "revolute", "left"),
+]
+
+
+def test_a_linkage_gripper_is_left_out(tmp_path):
+    path = tmp_path / "arm.urdf"
+    path.write_text(robot(*ARM, *GRIPPER))
+    found = calib.import_files(path)
+    assert found.machine.controller["names"] == ["a1", "a2", "a3", "a4", "a5", "a6", "palm"]
+    assert "'palm'" in found.warnings[0]
+    assert calib.export(found.machine, "urdf", update=path).backups == []
+
+
+def test_a_linkage_beside_the_arm_does_not_end_it(tmp_path):
+    balancer = [(f"b{n}", f"b{n - 1}" if n else "a1", "revolute", "a2") for n in range(7)]
+    assert len(imported(tmp_path / "arm.urdf", robot(*ARM, *balancer)).joints) == 6
+    driven_from_aside = [
+        *ARM[:2],
+        ("a3", "a2", "revolute", "crank"),
+        *ARM[3:],
+        ("crank", "a1", "revolute", ""),
+    ]
+    with pytest.raises(calib.InputError, match="no reading of its own"):
+        imported(tmp_path / "arm.urdf", robot(*driven_from_aside))
+
+
+@pytest.mark.parametrize("rpy", ["0 3.14159 0", "0 0 4.712", "0.3 1.570796 -0.2", "-3.141592653589793 2 7"])
+def test_an_update_keeps_a_rotation_that_has_not_changed(tmp_path, rpy):
+    path, text = tmp_path / "arm.urdf", URDF.replace('rpy="0 0 1"', f'rpy="{rpy}"')
+    nominal = imported(path, text)
+    calib.export(nominal, "urdf", update=path)
+    assert path.read_text() == text
+    calib.export(with_values(nominal, {"link4_x": 101}), "urdf", update=path)
+    assert path.read_text() == text.replace('"0.1 0 0.05"', '"0.101 0 0.05"')
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-be", "utf-16-le", "utf-32-be", "utf-8"])
+def test_an_update_keeps_the_encoding_and_its_byte_order(tmp_path, encoding):
+    path, text = tmp_path / "arm.urdf", "\ufeff" + URDF
+    path.write_bytes(text.encode(encoding))
+    calib.export(with_values(imported(path), {"link4_x": 101}), "urdf", update=path)
+    assert path.read_bytes() == text.replace('"0.1 0 0.05"', '"0.101 0 0.05"').encode(encoding)
