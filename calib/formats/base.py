@@ -22,6 +22,7 @@ Context = Mapping[
 ]  # what else decides the settings' meaning; a machine file keeps it in [controller]
 
 LEGS = (1, 2, 3)
+SAME_GEOMETRY = 0.01  # mm: a controller this near to a machine file is taken to run it
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,17 @@ class Holding:
 
 @dataclass
 class Reading:
-    """A configuration as the controller would load it. `machine` holds further tables for the machine file."""
+    """A configuration as the controller would load it. `machine` holds further tables for the machine file.
+
+    `earlier` has the values that settings had before an update, where the files keep a note of them.
+    """
 
     kind: str
     settings: Numbers
     context: dict[str, Any] = field(default_factory=dict)
     machine: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    earlier: Numbers = field(default_factory=dict)
 
 
 @dataclass
@@ -100,7 +105,10 @@ class Format(ABC):
         return Measured()
 
     def advice(self, kind: str, settings: Numbers, context: Context) -> list[str]:
-        """What the user must know or do to bring the settings into effect."""
+        """What the user must know or do to bring the settings into effect.
+
+        The context's `imported` is that of the machine's own import, if it was from this controller.
+        """
         return []
 
 

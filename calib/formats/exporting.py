@@ -8,7 +8,7 @@ import numpy as np
 from calib.arrays import Array
 from calib.errors import InputError, suggest
 from calib.files.editing import Change, Files, replace_files
-from calib.formats.base import Context, Format, Numbers, Reading, harmless
+from calib.formats.base import SAME_GEOMETRY, Context, Format, Numbers, Reading, harmless
 from calib.formats.holding import Held, cost_of, hold
 from calib.formats.listings import LISTINGS
 from calib.formats.registry import CONTROLLERS
@@ -67,7 +67,8 @@ def export(subject: Subject, target: str, update: Path | None) -> Export:
     return Export(
         difference,
         result.cost,
-        notes if changes else [f"{update} holds these values already."],
+        # The notes stay, since they may tell of a value that the file has no place for.
+        notes if changes else [f"{update} holds these values already.", *result.notes],
         replace_files(changes),
     )
 
@@ -166,11 +167,12 @@ def held_for(subject: Subject, controller: Format, reading: Reading, source: str
 
 def _with_switches(subject: Subject, controller: Format, reading: Reading, source: str) -> Machine:
     """A machine that was not imported learns its switches from a controller that still runs its nominal geometry."""
+    _require_first_offsets(reading, source)
     holding, nominal = controller.holding(reading.kind, reading.context), subject.nominal
     now = holding.parameters(reading.settings)
     expected = hold(nominal, nominal, subject.states, holding)
     if expected.order != sorted(expected.order) or any(
-        abs(now[name] - value) > 0.01
+        abs(now[name] - value) > SAME_GEOMETRY
         for name, value in holding.parameters(expected.settings).items()
         if not name.startswith("offset")
     ):
@@ -192,6 +194,18 @@ def _with_switches(subject: Subject, controller: Format, reading: Reading, sourc
         subject.machine,
         sensors={j: s._replace(switch=q) for (j, s), q in zip(sensors.items(), switches, strict=True)},
     )
+
+
+def _require_first_offsets(reading: Reading, source: str) -> None:
+    """Refuse homing offsets that an update has moved: the readings may be from before it or from after."""
+    if any(abs(reading.settings[key] - value) > 1e-6 for key, value in reading.earlier.items()):
+        mend = (
+            "Give each joint's reading at its homing switch, as it was during the measurements, "
+            "as 'switch' under [joints]. The comments beside HOME_OFFSET have the earlier values."
+        )
+        raise InputError(
+            "its homing offsets were updated already, and might be corrected twice", mend, source
+        )
 
 
 def _relative(subject: Subject, controller: Format, context: Context, settings: Numbers) -> Numbers:
@@ -239,4 +253,7 @@ def notes_on(held: Held, machine: Machine, controller: Format, context: Context)
                 else "Earlier readings belong to the earlier machine file: import again before measuring again."
             )
         )
-    return notes + controller.advice(machine.kind, held.settings, context)
+    if controller.counts_from_switch and any(sensor.switch is None for sensor in machine.sensors.values()):
+        notes.append("A joint with no 'switch' under [joints] is taken to read zero at its homing switch.")
+    imported = own_context(machine, controller)
+    return notes + controller.advice(machine.kind, held.settings, {**context, "imported": imported})

@@ -5,8 +5,19 @@ from typing import Any
 
 from calib.errors import InputError, listing
 from calib.files.editing import Files
-from calib.formats.base import Context, Format, Holding, Numbers, Reading, by_leg, common, each, rounded
-from calib.formats.linuxcnc_config import LinuxcncConfig
+from calib.formats.base import (
+    SAME_GEOMETRY,
+    Context,
+    Format,
+    Holding,
+    Numbers,
+    Reading,
+    by_leg,
+    common,
+    each,
+    rounded,
+)
+from calib.formats.linuxcnc_config import EARLIER, LinuxcncConfig
 from calib.model.goals import POSE
 
 MODULES = {"hexapod": "genhexkins", "linear-delta": "lineardeltakins", "rotary-delta": "rotarydeltakins"}
@@ -75,6 +86,8 @@ class Linuxcnc(Format):
         for key in _switches(kind):
             cell = config.entry(*key.split("."))
             reading.settings[key] = cell.number("HOME_OFFSET") if cell else 0.0
+            if noted := config.entry(key.split(".")[0], EARLIER):
+                reading.earlier[key] = noted.number("the earlier HOME_OFFSET")
         unit = _unit(config)
         if unit != 1:
             reading.context["unit"] = unit
@@ -85,6 +98,11 @@ class Linuxcnc(Format):
             f"{name} could not be read. If it sets any geometry, this is not the machine's."
             for name in config.missing
         ]
+        if any("switch" not in joint for joint in reading.machine["joints"].values()):
+            reading.warnings.append(
+                "Without the INI file, HOME_OFFSET and the limits are unknown and the unit is taken to be mm. "
+                "An update takes each HOME_OFFSET from the INI."
+            )
         return reading
 
     def edit(self, files: Files, path: Path, settings: Numbers, changed: set[str]) -> None:
@@ -95,21 +113,32 @@ class Linuxcnc(Format):
                 "Name the INI: the homing offsets are there, and it leads to the HAL files.",
                 str(path),
             )
+        # Pins that move show that the update has been made. Where they hardly do, a comment must.
+        moves = [abs(settings[pin] - _pin(config, pin)) for pin in settings if pin in config.pins]
+        unseen = max(moves, default=0) * _unit(config) <= 2 * SAME_GEOMETRY
         for key in (key for key in settings if key in changed):
-            section, text = key.split(".")[0], f"{settings[key]:.7f}"
             if key in config.pins:
-                config.set_pin(key, text)
-            elif cell := config.entry(section, "HOME_OFFSET"):
-                cell.write(text)
-            elif header := config.headers.get(section):
-                header.file.add_after(header.line, f"HOME_OFFSET = {text}")
+                config.set_pin(key, f"{settings[key]:.7f}")
             else:
-                raise InputError(f"there is no [{section}]", "LinuxCNC 2.8 or later is needed.", str(path))
+                _set_switch(config, key.split(".")[0], f"{settings[key]:.7f}", unseen)
 
     def advice(self, kind: str, settings: Numbers, context: Context) -> list[str]:
         return [
             "Restart LinuxCNC and home. Never set these pins while the machine is on: the joints would jump."
         ]
+
+
+def _set_switch(config: LinuxcncConfig, section: str, text: str, note_earlier: bool) -> None:
+    cell = config.entry(section, "HOME_OFFSET")
+    if (place := cell or config.headers.get(section)) is None:
+        raise InputError(f"there is no [{section}]", "LinuxCNC 2.8 or later is needed.", str(config.path))
+    if cell:
+        cell.write(text)
+    else:
+        place.file.add_after(place.line, f"HOME_OFFSET = {text}")
+    moved = abs(float(text) - (cell.number("HOME_OFFSET") if cell else 0)) > 1e-6  # not merely rounded
+    if note_earlier and moved and not config.entry(section, EARLIER):
+        place.file.add_after(place.line, f"{EARLIER} {cell.text if cell else 0}")
 
 
 def _kind(config: LinuxcncConfig) -> str:
@@ -182,7 +211,8 @@ def _machine_tables(config: LinuxcncConfig, kind: str, unit: float) -> dict[str,
             for name, cell in cells.items()
             if cell and not cell.text.lower().endswith("e99")
         }
-        joints[f"q{number}"] = limits | {"switch": limits.get("switch", 0.0)}
+        # An INI without HOME_OFFSET means zero; a HAL file alone says nothing.
+        joints[f"q{number}"] = limits | ({"switch": limits.get("switch", 0.0)} if config.has_ini else {})
     tables: dict[str, Any] = {"joints": joints}
     if (cell := config.entry("TRAJ", "HOME")) and any(home := cell.numbers("HOME", None)):
         names = POSE if kind == "hexapod" else POSE[:3]

@@ -8,6 +8,7 @@ from calib.files.editing import Cell, Files, TextFile
 
 _REFERENCE = re.compile(r"\[(\w+)\]\(?([\w-]+)\)?")
 _WORD = re.compile(r"\S+")
+EARLIER = "# HOME_OFFSET before calibration:"  # our comment in the INI, and its key among the entries
 
 
 class LinuxcncConfig:
@@ -41,6 +42,8 @@ class LinuxcncConfig:
                     )
                 else:
                     self.missing.append(include[1])
+            elif earlier := re.match(rf"\s*{EARLIER}\s*(\S+)", line):
+                self.entries[section, EARLIER].append(Cell(file, number, *earlier.span(1)))
             elif header := re.match(r"\s*\[(\w+)\]", line):
                 section = header[1]
                 self.headers.setdefault(section, whole)

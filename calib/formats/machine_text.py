@@ -25,13 +25,14 @@ def machine_text(controller: Format, reading: Reading, name: str, seen: Collecti
     }
     home, workspace = _PLACES[reading.kind](values, reading)
     for n, joint in enumerate(joints.values(), start=1):
-        values[f"offset{n}"] -= joint["switch"]
+        values[f"offset{n}"] -= joint.get("switch", 0.0)
     free = {tie[0] if len(tie) == 1 else tie[0].rstrip("1") + "_all" for tie in holding.ties}
     free = {name for name in free - {"tilt_x", "tilt_y", "height1"} if seen is None or name in seen}
     free |= set(offsets) if "offset_all" in free else set()  # the export makes them equal again
     head = {"format": FORMAT, "name": name, "kind": reading.kind}
+    context = {key: value for key, value in reading.context.items() if key != "azimuths"}  # in [parameters]
     tables = {
-        "controller": {"format": controller.name, **reading.context},
+        "controller": {"format": controller.name, **context},
         "home": _tidy(reading.machine.get("home", home)),
         "workspace": _tidy(workspace),
         "joints": {joint: _inline(entry) for joint, entry in joints.items()},

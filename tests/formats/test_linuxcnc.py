@@ -138,3 +138,35 @@ def test_another_kinematics_is_named(cases, tmp_path):
     ini = real_software.linuxcnc_folder(cases, "genhexkins", tmp_path / "config")
     with pytest.raises(calib.InputError, match="of a hexapod, but the result is of a linear-delta"):
         calib.export(imported(cases / "linuxcnc/lineardeltakins.ini"), "linuxcnc", update=ini)
+
+
+def switches_in(ini):
+    return np.array([sensor.switch for sensor in imported(ini).sensors.values()])
+
+
+@pytest.mark.parametrize("module", CHANGES)
+def test_a_hal_file_alone_takes_its_switches_from_the_ini_at_the_update(cases, tmp_path, module):
+    ini = real_software.linuxcnc_folder(cases, module, tmp_path / "config")
+    found, before = calib.import_files(cases / f"linuxcnc/{module}.hal"), switches_in(ini)
+    result = calibrated(found.machine, **CHANGES[module])
+    calib.export(result, "linuxcnc", update=ini)
+    np.testing.assert_allclose(switches_in(ini), before + offsets(result), atol=1e-6)
+    assert "HOME_OFFSET" in found.warnings[0]
+    assert "HOME_OFFSET +=" in calib.export(result, "linuxcnc").text
+
+
+@pytest.mark.parametrize("more", [{}, {"radius": 0.004}])
+def test_offsets_alone_are_not_corrected_twice(cases, tmp_path, more):
+    ini = real_software.linuxcnc_folder(cases, "lineardeltakins", tmp_path / "config")
+    known, before = imported(ini), switches_in(ini)
+    unknown = parse_machine(re.sub(r", switch = [\d.]+", "", known.text), "m.toml")
+    result = calibrated(unknown, offset1=0.7, offset3=-0.4, **more)
+    calib.export(result, "linuxcnc", update=ini)
+    for again in (result, calibrated(unknown, offset1=0.65)):
+        with pytest.raises(calib.InputError, match="updated already"):
+            calib.export(again, "linuxcnc", update=ini)
+    np.testing.assert_allclose(switches_in(ini) - before, [0.7, 0, -0.4], atol=1e-6)
+    calib.export(known, "linuxcnc", update=ini)  # back to where it was, so the correction applies again
+    calib.export(result, "linuxcnc", update=ini)
+    np.testing.assert_allclose(switches_in(ini) - before, [0.7, 0, -0.4], atol=1e-6)
+    assert ini.read_text().count("before calibration") == 2
