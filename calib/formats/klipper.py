@@ -44,7 +44,7 @@ _SEEN = {
 
 
 class Klipper(Format):
-    """Settings are named 'section.option'."""
+    """Settings are named 'section.option'. A file's context has `azimuths`, where its steppers stand."""
 
     name, title, kinds = "klipper", "Klipper", ("linear-delta", "rotary-delta")
 
@@ -74,7 +74,9 @@ class Klipper(Format):
             }
             return p | ({"tool_radius": 0.0} if kind == "rotary-delta" else {})
 
-        return Holding([[name] for name in names] + each("offset"), settings, parameters)
+        # A machine that was imported from Klipper has its steppers' order, whatever their angles.
+        azimuths = context.get("azimuths", () if context.get("format") == self.name else _ANGLES[kind])
+        return Holding([[name] for name in names] + each("offset"), settings, parameters, azimuths=azimuths)
 
     def lines(self, kind: str, settings: Numbers, context: Context) -> list[str]:
         lines = []
@@ -109,8 +111,9 @@ class Klipper(Format):
             f"The included {name} is missing. If it sets any geometry, this is not the machine's."
             for name in config.missing
         ]
+        context = {"azimuths": [settings[f"{stepper}.angle"] for stepper in _STEPPERS.values()]}
         return Reading(
-            kind, settings, machine={"workspace": {"radius": radius}} if radius > 0 else {}, warnings=warnings
+            kind, settings, context, {"workspace": {"radius": radius}} if radius > 0 else {}, warnings
         )
 
     def edit(self, files: Files, path: Path, settings: Numbers, changed: set[str]) -> None:

@@ -93,12 +93,27 @@ class Marlin(Format):
             advice.append(
                 "These letters need Marlin 2.0.6 or later. For another build, import its M503 output first."
             )
-        elif "H" not in context["dialect"]:
             advice.append(
-                f"This build cannot be sent its height. It is now {settings['M665.H']:.3f} mm, where the import "
-                f"assumed {_ASSUMED_HEIGHT:g}: change MANUAL_Z_HOME_POS to match."
+                "H assumes M851 Z0. If M503 shows another probe offset, add it to H (Z-1.5 lowers H by 1.5), "
+                "or import that output first."
             )
+        elif "H" not in context["dialect"]:
+            advice.append(_height_advice(settings["M665.H"], context.get("imported", context)))
         return advice
+
+
+def _height_advice(height: float, imported: Context) -> str:
+    """For a build without H. If the machine came from such a build, only the change in its height is known."""
+    change, start = round(height - _ASSUMED_HEIGHT, 3), "This build cannot be sent its height"
+    if "H" in imported.get("dialect", _MODERN):
+        return f"{start}: set MANUAL_Z_HOME_POS to {height:.3f} and compile again."
+    if not change:
+        return f"{start}, which has not changed: leave MANUAL_Z_HOME_POS as it is."
+    action = f"add {change:.3f} mm to" if change > 0 else f"subtract {-change:.3f} mm from"
+    return (
+        f"{start}: {action} your present value of MANUAL_Z_HOME_POS and compile again. "
+        "The change counts from the value at the time of the import, so make it only once."
+    )
 
 
 def words_of(settings: Numbers, context: Context) -> dict[str, dict[str, str]]:

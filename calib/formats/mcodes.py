@@ -12,11 +12,12 @@ _WORD = re.compile(r'(?i)([A-Z])\s?("[^"]*"|\{[^}]*\}|[^A-Z\s]*)')
 
 
 class Command(NamedTuple):
-    """`end` is the empty cell after its last word."""
+    """`end` is the empty cell after its last word. A `conditional` command may or may not run."""
 
     code: str
     words: dict[str, Cell]
     end: Cell
+    conditional: bool = False
 
 
 def commands_in(file: TextFile) -> Iterator[Command]:

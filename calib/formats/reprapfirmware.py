@@ -1,17 +1,22 @@
 """RepRapFirmware: config.g, with config-override.g and the macros that it calls."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
 from calib.errors import InputError
-from calib.files.editing import Cell, Files
+from calib.files.editing import Cell, Files, TextFile
 from calib.formats.base import Context, Format, Holding, Measured, Numbers, Reading
 from calib.formats.height_map import height_table
 from calib.formats.mcodes import Command, command_line, commands_in, last_words, set_words
 from calib.formats.reprapfirmware_models import five_bar_holding, linear_holding, rotary_holding
 
 _OVERRIDE = "config-override.g"
+_GEOMETRY = ("M665", "M666", "M669")
+_BLOCK = re.compile(r"\s*(?:N\d+\s*)?(?:if|elif|else|while)\b")
+# Without quotes, as before version 3, the name is the rest of the line.
+_CALL = re.compile(r'(?i)M98[^P]*P\s*(?:"([^"]{0,200})"|([^(]{0,200}))')
 _K = {"linear-delta": 3, "five-bar": 9, "rotary-delta": 10}
 # For each kind and command: letter -> (how many values, its default or None if it must be given).
 _ZEROS = dict.fromkeys("XYZ", (1, 0.0))
@@ -67,13 +72,14 @@ class RepRapFirmware(Format):
 
     def with_map(self, files: Files, path: Path, height_map: Path) -> Measured:
         """The contacts of a height map, with the probe's offsets from the configuration at `path`."""
-        probe = last_words(_commands(files, path, []), "G31")
+        probe, doubts = _probe(_commands(files, path, []))
         x, y, z = (probe[letter].number(f"G31 {letter}") if letter in probe else 0.0 for letter in "XYZ")
         seen = ["radius", "angle1", "angle2", "offset1", "offset2", "offset3"]
         warning = (
             f"{height_map.name} is taken to have been probed with this geometry; if it is older, probe again."
         )
-        return Measured({"heights.csv": height_table(files.open(height_map), (x, y, z))}, seen, [warning])
+        table = height_table(files.open(height_map), (x, y, z))
+        return Measured({"heights.csv": table}, seen, [warning, *doubts])
 
     def advice(self, kind: str, settings: Numbers, context: Context) -> list[str]:
         if kind == "five-bar":
@@ -117,35 +123,70 @@ def _commands(files: Files, path: Path, warnings: list[str]) -> list[Command]:
     return commands
 
 
-def _run(files: Files, path: Path, within: tuple[Path, ...], warnings: list[str]) -> Iterator[Command]:
+def _run(
+    files: Files, path: Path, within: tuple[Path, ...], warnings: list[str], conditional: bool = False
+) -> Iterator[Command]:
+    """The commands of a file and of those that it calls. With `conditional`, the whole file may not run."""
     file = files.open(path)
-    branches = any(line.lstrip().startswith(("if ", "elif ", "else", "while ")) for line in file.lines)
-    for command in commands_in(file):
-        if (
-            branches
-            and command.code in ("M665", "M666", "M669")
-            and file.lines[command.end.line - 1][0].isspace()
-        ):
+    in_blocks = set(_lines_in_blocks(file))
+    for found in commands_in(file):
+        command = found._replace(conditional=conditional or found.end.line in in_blocks)
+        if command.conditional and command.code in _GEOMETRY and command.words:
+            callers = f", by way of {' -> '.join(caller.name for caller in within)}" * (len(within) > 1)
             raise command.end.error(
-                f"{command.code} stands under a condition", "Keep only the line that applies."
+                f"{command.code} stands under a condition{callers}",
+                "Keep only the line or the call that applies, outside any condition.",
             )
         yield command
-        called = (
-            _OVERRIDE
-            if command.code == "M501"
-            else command.words["P"].text
-            if command.code == "M98" and "P" in command.words
-            else ""
+        if command.code == "M99" and command.end.line not in in_blocks:
+            return
+        conditional |= command.code == "M99"  # the file may have ended here
+        if target := _called(command, within[0].parent, warnings):
+            files.included(target, command.end, within)
+            yield from _run(files, target, (*within, target), warnings, command.conditional)
+
+
+def _lines_in_blocks(file: TextFile) -> Iterator[int]:
+    """The numbers of the lines that are indented under if, elif, else or while."""
+    outermost = None  # the indent of the keyword whose block is open
+    for number, line in enumerate(file.lines, start=1):
+        if not line.split(";")[0].strip():
+            continue
+        indent = len(line.expandtabs(4)) - len(line.expandtabs(4).lstrip())
+        if outermost is not None and indent > outermost:
+            yield number
+        else:
+            outermost = indent if _BLOCK.match(line) else None
+
+
+def _called(command: Command, folder: Path, warnings: list[str]) -> Path | None:
+    """The file that a command runs, if it is there."""
+    call = _CALL.search(command.end._replace(start=0).text) if command.code == "M98" else None
+    name = (call[1] or call[2] or "").strip() if call else _OVERRIDE * (command.code == "M501")
+    if not name:
+        return None
+    target = folder / name.removeprefix("0:").removeprefix("/sys/").lstrip("/")
+    if target.is_file():
+        return target
+    what = f"M98 P{name} cannot be followed" if name[0] == "{" else f"{target.name} is called but missing"
+    warnings.append(f"{what}. If it sets any geometry, this is not the machine's.")
+    return None
+
+
+def _probe(commands: list[Command]) -> tuple[dict[str, Cell], list[str]]:
+    """The words of G31 for probe K0, or else for the lowest one, and warnings if there was a choice."""
+    probes: dict[float, list[Command]] = defaultdict(list)
+    for command in commands:
+        if command.code == "G31":
+            probes[command.words["K"].number("G31 K") if "K" in command.words else 0].append(command)
+    taken, warnings = min(probes, default=0), []
+    if probes.keys() - {0}:
+        warnings.append(
+            f"The height map is taken to have been probed with probe K{taken:g}, at its G31 offsets."
         )
-        if called.startswith('"') or called == _OVERRIDE:
-            target = within[0].parent / called.strip('"').removeprefix("0:").removeprefix("/sys/").lstrip("/")
-            if target.is_file():
-                files.included(target, command.end, within)
-                yield from _run(files, target, (*within, target), warnings)
-            else:
-                warnings.append(
-                    f"{target.name} is called but missing. If it sets any geometry, this is not the machine's."
-                )
+    if any(command.conditional for command in probes[taken]):
+        warnings.append("G31 stands under a condition; the last offsets are taken. Check that they applied.")
+    return last_words(probes[taken], "G31"), warnings
 
 
 def _kind(commands: list[Command], file: str) -> str:

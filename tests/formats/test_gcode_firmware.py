@@ -90,6 +90,8 @@ def test_export_then_import_gives_the_same_tool_positions(tmp_path, kind, change
         workspace_joints(result.machine),
     )
     from_switches = joints - [sensor.switch for sensor in result.machine.sensors.values()]
+    if (kind, to) == ("rotary-delta", "klipper"):  # its stepper_a stands at 30°, where our second leg does
+        from_switches = from_switches[["q2", "q3", "q1"]].set_axis(joints.columns, axis=1)
     assert again.controller["format"] == to
     assert distance(result.machine, again, joints, from_switches) < 0.005
 
@@ -225,3 +227,93 @@ def test_a_name_cannot_add_a_line_or_end_a_comment(to):
     text = calib.export(edited("linear-delta", "My linear delta", r"a\nM112 */ *) \r;#\u2028\\"), to).text
     plain = calib.export(edited("linear-delta", "My linear delta", "a M112"), to).text
     assert text == plain
+
+
+def test_marlins_height_is_said_to_assume_no_probe_offset(tmp_path):
+    assert "M851 Z0" in " ".join(calib.export(machine("linear-delta"), "marlin").notes)
+    own = imported(tmp_path / "m503.txt", "echo: M665 L250 R125 H300 S80 X0 Y0 Z0\necho: M851 Z-1\n")
+    assert "M851" not in " ".join(calib.export(own, "marlin").notes)
+
+
+EARLY_MARLIN = "echo: M665 L250 R125 S80 A0 B0 C0\necho: M666 X0 Y0 Z0\n"
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [(0.397, "add 0.397 mm to your present"), (-0.2, "subtract 0.200 mm from your present")],
+)
+def test_a_height_that_marlin_does_not_report_is_given_as_a_change(tmp_path, change, said):
+    path = tmp_path / "m503.txt"
+    result = calibrated(imported(path, EARLY_MARLIN), offset1=change, offset2=change, offset3=change)
+    for update in (None, path):
+        advice = calib.export(result, "marlin", update=update).notes[-1]
+        assert said in advice
+        assert "300" not in advice
+
+
+def test_a_height_that_is_known_is_given_whole(tmp_path):
+    (tmp_path / "m503.txt").write_text(EARLY_MARLIN)
+    notes = calib.export(machine("linear-delta"), "marlin", update=tmp_path / "m503.txt").notes
+    assert "set MANUAL_Z_HOME_POS to 298.494" in notes[-1]
+
+
+GEOMETRY = "M665 R125 L250 B90 H299\n"
+
+
+@pytest.mark.parametrize(
+    "call", ["M98 Psetup.g", "M98 P0:/sys/setup.g ; mine", "m98p/sys/setup.g (mine)", 'M98 P"setup.g" S1']
+)
+def test_a_called_file_is_followed_with_or_without_quotes(tmp_path, call):
+    (tmp_path / "setup.g").write_text("M665 R126\n")
+    assert imported(tmp_path / "config.g", f"{GEOMETRY}{call}\n").settings["radius"].value == 126
+
+
+@pytest.mark.parametrize("name", ["absent.g", '{var.name ^ ".g"}'])
+def test_a_call_that_cannot_be_followed_is_a_warning(tmp_path, name):
+    (tmp_path / "config.g").write_text(f"{GEOMETRY}M98 P{name}\n")
+    assert name in calib.import_files(tmp_path / "config.g").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "where"),
+    [
+        ('if global.big\n  M98 P"a.g"\nelse\n  M98 P"b.g"\n', r"a\.g, line 1"),
+        ('if(global.big)\n; a note\n\tM98 P"outer.g"\n', r"b\.g, line 1"),
+        ("while true\n  if global.big\n    break\n  M501\n", r"override\.g, line 1"),
+        ("if global.big\n  M99\nM666 X1\n", r"config\.g, line 4"),
+    ],
+    ids=range(4),
+)
+def test_geometry_under_a_condition_is_refused_in_called_files_too(tmp_path, text, where):
+    for name in ("a.g", "b.g", "config-override.g"):
+        (tmp_path / name).write_text("M665 R126\n")
+    (tmp_path / "outer.g").write_text('M98 P"b.g"\n')
+    with pytest.raises(calib.InputError, match=f"{where}: M66. stands under a condition"):
+        imported(tmp_path / "config.g", GEOMETRY + text)
+
+
+def test_a_condition_ends_with_its_block_and_a_file_with_m99(tmp_path):
+    (tmp_path / "fans.g").write_text("M106 S0\n")
+    text = f'{GEOMETRY}if global.hot\n  M98 P"fans.g"\nG90\n  M665 R126\nM99\nM665 R127\n'
+    assert imported(tmp_path / "config.g", text).settings["radius"].value == 126
+
+
+@pytest.mark.parametrize(
+    ("probes", "said"),
+    [
+        ("G31 K0 X1 Y2 Z0.5\nG31 K1 X20 Y9 Z3\n", "K0"),
+        ("G31 X1 Y2\nG31 K1 X20 Y9 Z3\nG31 K0 Z0.5\n", "K0"),
+        ("G31 K1 X1 Y2 Z0.5\nG31 K2 Z3\n", "K1"),
+        ("if global.hot\n  G31 X1 Y2 Z0.5\n", "condition"),
+    ],
+    ids=range(4),
+)
+def test_a_height_map_goes_with_the_first_probe(cases, tmp_path, probes, said):
+    def found(text):
+        (tmp_path / "config.g").write_text("M665 R135 L300 B90 H299\n" + text)
+        return calib.import_files(tmp_path / "config.g", cases / "reprapfirmware/kossel_heightmap.csv")
+
+    several, one = found(probes), found("G31 X1 Y2 Z0.5\n")
+    pd.testing.assert_frame_equal(several.tables["heights.csv"], one.tables["heights.csv"])
+    assert said in several.warnings[-1]
+    assert len(one.warnings) == 1

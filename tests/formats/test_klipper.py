@@ -11,6 +11,7 @@ import calib
 from tests import real_software
 from tests.formats.helpers import calibrated, distance, imported, workspace_joints
 from tests.machines import changed
+from tests.machines import machine as template
 
 FILES = ["m02a", "m02b", "m03a", "m03b", "m03c", "m04a", "m05a", "m06a", "m08a"]
 BLOCK = (
@@ -220,3 +221,35 @@ def test_real_kalico_moves_its_joints_as_our_model_predicts(tmp_path, kind, chan
     )
     theirs = np.array(reported) if kind == "linear-delta" else -np.degrees(reported)
     np.testing.assert_allclose(theirs, ours, atol=0.001)  # about one microstep
+
+
+def angles_in(text):
+    return [float(value) for value in re.findall(r"angle: (\S+)", text)]
+
+
+def standing_at(angles):
+    text = BODY
+    for name, angle in zip("abc", angles, strict=True):
+        text = text.replace(f"[stepper_{name}]\n", f"[stepper_{name}]\nangle: {angle}\n")
+    return text
+
+
+@pytest.mark.parametrize(
+    ("angles", "order"), [((210, 330, 90), "q2, q3, q1"), ((-30, 210, 90), "q3, q2, q1")]
+)
+def test_an_update_matches_legs_to_the_files_own_angles(cases, tmp_path, angles, order):
+    result = calibrated(imported(cases / "linuxcnc/lineardeltakins.ini"), radius=0.8, offset1=0.7)
+    config, joints = tmp_path / "printer.cfg", workspace_joints(result.machine)
+    config.write_text(standing_at(angles))
+    assert f"are our {order}" in " ".join(calib.export(result, "klipper", update=config).notes)
+    assert angles_in(config.read_text()) == list(angles)
+    theirs = joints[order.split(", ")].set_axis(joints.columns, axis=1) - 317.025344142
+    assert distance(result.machine, imported(config), joints, theirs) < 1e-5
+
+
+def test_a_plain_export_has_klippers_default_order_unless_it_came_from_klipper(tmp_path):
+    exported = calib.export(template("rotary-delta"), "klipper")
+    assert angles_in(exported.text) == [30, 150, 270]
+    assert "are our q2, q3, q1" in " ".join(exported.notes)
+    own = imported(tmp_path / "printer.cfg", standing_at((90, 210, 330)))
+    assert angles_in(calib.export(own, "klipper").text) == [90, 210, 330]
