@@ -4,37 +4,22 @@ The names in `__all__` are the public interface. They load on first use, so that
 starts without numpy.
 """
 
-from importlib import import_module
-from typing import Any
+from calib.lazy import lazy_names
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "CalibError": "calib.errors",
-    "FitError": "calib.errors",
-    "InputError": "calib.errors",
-    "RejectedError": "calib.errors",
-    "Machine": "calib.model.machine",
-    "load_machine": "calib.model.machine_file",
-    "read_table": "calib.tables.reader",
-    "fit": "calib.api",
-    "refit": "calib.api",
-    "check": "calib.api",
-    "compare": "calib.api",
-    "import_files": "calib.transfer",
-    "export": "calib.transfer",
-    "correct": "calib.transfer",
-    "correct_program": "calib.transfer",
-    "Result": "calib.reports.result",
-    "load_result": "calib.reports.result",
-}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'calib' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+__all__, __getattr__ = lazy_names(
+    __name__,
+    {
+        "calib.errors": ["CalibError", "DeviceError", "FitError", "InputError", "RejectedError"],
+        "calib.model.machine": ["Machine"],
+        "calib.model.machine_file": ["load_machine"],
+        "calib.tables.reader": ["read_table"],
+        "calib.api": ["fit", "refit", "check", "compare", "history"],
+        "calib.transfer": ["import_files", "export", "correct", "correct_program"],
+        "calib.reports.result": ["Result", "load_result"],
+    },
+)
 
 
 def __dir__() -> list[str]:

@@ -14,10 +14,11 @@ from calib.model.machine import Machine
 from calib.model.machine_file import load_machine
 from calib.reports.checking import check_record, check_summary
 from calib.reports.comparing import comparison_record, comparison_summary
-from calib.reports.folder import MACHINE_FILE
+from calib.reports.folder import MACHINE_FILE, RECORD_FILE
+from calib.reports.history import history_record, history_summary
 from calib.reports.outcome import Outcome
 from calib.reports.record import checksum, covariance_table, fit_record, jsonable
-from calib.reports.result import Result
+from calib.reports.result import Result, load_result
 from calib.reports.trust_record import accuracy_table, residual_table, trust_record
 from calib.tables.reader import parse_table, read_table
 from calib.tables.table import Table
@@ -139,3 +140,19 @@ def check(
 def compare(first: Result, second: Result) -> Outcome:
     """How far the tool moves from one result to the other for the same joints, with the change of frames removed."""
     return Outcome(jsonable(comparison_record(first, second)), comparison_summary)
+
+
+def history(*folders: str | PathLike[str]) -> Outcome:
+    """Each parameter over one machine's results, by date. Each of `folders` is a result, or holds results."""
+    found: list[Path] = []
+    for folder in map(Path, folders):
+        inside = (
+            []
+            if (folder / RECORD_FILE).exists()
+            else sorted(path.parent for path in folder.glob(f"*/{RECORD_FILE}"))
+        )
+        found += inside or [folder]
+    return Outcome(
+        jsonable(history_record([(str(path), load_result(path)) for path in dict.fromkeys(found)])),
+        history_summary,
+    )

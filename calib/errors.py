@@ -27,8 +27,14 @@ class FitError(CalibError):
     """The input could be read, but no geometry that may be returned fits it."""
 
 
+class DeviceError(CalibError):
+    """A gauge or a controller failed, or did not answer. `file` names it."""
+
+    exit_code = 3
+
+
 class RejectedError(CalibError):
-    """A rejected result was about to be used."""
+    """A result was about to be used where it must not be."""
 
     exit_code = 1
 

@@ -42,6 +42,10 @@ def export(
             result, result, sample_workspace(result, result.kinematics.around_home(100, 0.1)).states
         )
         return exporting.export(subject, to, None if update is None else Path(update))
+    if result.simulated and update:
+        raise RejectedError(
+            "the result is simulated, so it cannot go into a real controller's file", "Leave out --update."
+        )
     notes = cautions(result, force)
     exported = exporting.export(subject_of(result), to, None if update is None else Path(update))
     return replace(exported, notes=notes + exported.notes)
@@ -55,12 +59,13 @@ def subject_of(result: Result) -> exporting.Subject:
 
 def cautions(result: Result, force: bool) -> list[str]:
     """What to say before a result is used. Raises for a rejected one, unless `force`."""
+    simulated = ["Mind that the result is simulated."] * result.simulated
     if result.verdict == "good":
-        return []
+        return simulated
     reason = f"the result is {result.verdict}: {result.warnings[0]['message']}"
     if result.verdict == "rejected" and not force:
         raise RejectedError(reason, "Mend that and fit again, or insist with --force (force=True).")
-    return [f"Mind that {reason}."]
+    return [*simulated, f"Mind that {reason}."]
 
 
 def correct(result: Result, poses: pd.DataFrame, *, force: bool = False) -> pd.DataFrame:

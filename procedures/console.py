@@ -1,46 +1,30 @@
 """Results go to standard output; progress and messages to standard error."""
 
 import json
+import signal
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import Any
 
 import click
 
-from calib.files.text import printable
+from calib.errors import DeviceError
+from calib.files.text import for_stream, printable
 
-_IN_ASCII = {
-    "±": "+-",
-    "σ": "sd",
-    "→": "->",
-    "−": "-",
-    "×": "x",
-    "°": " deg",
-    "µ": "u",
-    "·": ".",
-    "χ": "chi",
-    "²": "2",
-}
 _PATIENCE = 2.0  # seconds before progress is written to a log
-
-
-def _fitted_to(stream: TextIO, text: str) -> str:
-    """`text` in characters that the stream can encode, as a legacy console cannot all."""
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    spelt = {ord(sign): word for sign, word in _IN_ASCII.items() if not sign.encode(encoding, "ignore")}
-    return text.translate(spelt).encode(encoding, "replace").decode(encoding)
 
 
 def show(text: str) -> None:
     """Print a result."""
-    click.echo(_fitted_to(sys.stdout, text), nl=not text.endswith("\n"))
+    click.echo(for_stream(sys.stdout, text), nl=not text.endswith("\n"))
 
 
 def tell(message: str) -> None:
     """Print one line that is not a result."""
-    click.echo(_fitted_to(sys.stderr, printable(message)), err=True)
+    click.echo(for_stream(sys.stderr, printable(message)), err=True)
 
 
 def show_json(content: Any) -> None:
@@ -79,3 +63,25 @@ def progress() -> Iterator[Callable[[str], None]]:
             tell(f"{stage} ...")
 
     yield report
+
+
+@contextmanager
+def at_the_machine(afterwards: str) -> Iterator[None]:
+    """Treat a request to terminate like Ctrl-C, so that the machine is stopped; and say how to go on."""
+    from acquisition.operator import Paused
+
+    can_catch = threading.current_thread() is threading.main_thread()
+    former = signal.signal(signal.SIGTERM, signal.default_int_handler) if can_catch else None
+    try:
+        yield
+    except Paused:
+        tell(f"Paused. {afterwards}")
+        raise SystemExit(0) from None
+    except KeyboardInterrupt:
+        tell(f"Interrupted; the machine was told to stop. {afterwards}")
+        raise SystemExit(130) from None
+    except DeviceError as error:
+        raise DeviceError(error.cause, f"{error.mend} {afterwards}".strip(), error.file) from None
+    finally:
+        if former is not None:
+            signal.signal(signal.SIGTERM, former)

@@ -14,21 +14,14 @@ from procedures import console, options
 @click.argument("machine", type=options.PATH)
 @click.argument("tables", metavar="TABLE...", nargs=-1, required=True, type=options.PATH)
 @click.option("--out", type=options.PATH, metavar="DIR", help="Write the result folder here.")
-@click.option("--free", multiple=True, metavar="NAMES", help="Fit exactly these, as in 'offset_*,rod1'.")
-@click.option("--fix", multiple=True, metavar="NAMES", help="Hold these at the file's values.")
+@options.free
+@options.fix
 @click.option("--no-prior", is_flag=True, help="Let the data alone decide what they can see.")
-@click.option(
-    "--frame",
-    type=click.Choice(["fit", "base"]),
-    default="fit",
-    help="base: the table gives the platform frame in the base frame. fit (default): find both frames.",
-)
+@options.frame
 @click.option(
     "--estimator", type=click.Choice(["gauss-markov", "ols"]), default="gauss-markov", show_default=True
 )
-@click.option(
-    "--sigma", multiple=True, metavar="COLUMNS=SD", help="Known noise, as in 'x,y,z=0.02'; repeatable."
-)
+@options.sigma
 @click.option(
     "--as", "kind", multiple=True, metavar="KIND", help="The kind of all tables, or of each in turn."
 )
@@ -59,7 +52,7 @@ def run(
 ) -> None:
     """Fit, save and show. `keywords` are those of `calib.fit`."""
     from calib.files.folders import require_room
-    from calib.reports.folder import RECORD_FILE, REPORT_FILE
+    from calib.reports.folder import RECORD_FILE
 
     if out:
         require_room(out, overwrite, RECORD_FILE)
@@ -68,6 +61,13 @@ def run(
         if out:
             progress("writing the result")
             result.save(out, overwrite=overwrite, report=not no_report)
+    conclude(result, out, no_report, as_json)
+
+
+def conclude(result: Any, out: Path | None, no_report: bool, as_json: bool) -> None:
+    """Show a result and where it is; exit with 1 if it is rejected."""
+    from calib.reports.folder import REPORT_FILE
+
     console.show_summary(result, as_json)
     if out:
         console.tell(f"Saved in {out}" + f"; open {out / REPORT_FILE}" * (not no_report))

@@ -1,13 +1,16 @@
 """The `calib` command. Command modules import heavy libraries only when they run."""
 
 import os
+from importlib import import_module
 from typing import Any
 
 import click
 
 import calib
 from calib.errors import CalibError
-from procedures import check, compare, console, correct, demo, export, fit, fk, ik, import_, new
+from procedures import console
+
+_COMMANDS = "apply check compare correct demo export fit fk gauge history ik import_ measure new rollback run"
 
 
 class _Calib(click.Group):
@@ -30,5 +33,5 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
-for module in (check, compare, correct, demo, export, fit, fk, ik, import_, new):
-    main.add_command(module.command)
+for name in _COMMANDS.split():
+    main.add_command(import_module(f"procedures.{name}").command)

@@ -13,3 +13,27 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace what an earl
 decimal = click.option(
     "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table's numbers leave it open."
 )
+free = click.option(
+    "--free", multiple=True, metavar="NAMES", help="Fit exactly these, as in 'offset_*,rod1'."
+)
+fix = click.option("--fix", multiple=True, metavar="NAMES", help="Hold these at the file's values.")
+frame = click.option(
+    "--frame",
+    type=click.Choice(["fit", "base"]),
+    default="fit",
+    help="base: the table gives the platform frame in the base frame. fit (default): find both frames.",
+)
+sigma = click.option(
+    "--sigma", multiple=True, metavar="COLUMNS=SD", help="Known noise, as in 'x,y,z=0.02'; repeatable."
+)
+
+controller = click.option(
+    "--controller",
+    metavar="URL",
+    help="marlin:, reprapfirmware:, klipper:, grbl:, pi: with a port; linuxcnc:HOST.",
+)
+gauge = click.option(
+    "--gauge", multiple=True, metavar="URL", help="As for 'calib gauge read'; else you type. Repeatable."
+)
+simulate = click.option("--simulate", is_flag=True, help="Rehearse on a virtual machine.")
+yes = click.option("--yes", is_flag=True, help="Consent to every move and change without being asked.")

@@ -55,7 +55,7 @@ def add_files(folder: Path, files: Mapping[str, bytes], stale: Collection[str] =
         for name, draft in drafts.items():
             draft.write_bytes(files[name])
         for name, draft in drafts.items():
-            draft.replace(folder / name)
+            draft.replace(_prepared(folder / name))
         for name in set(stale) - set(files):
             (folder / name).unlink()
     except OSError as error:

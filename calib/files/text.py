@@ -6,6 +6,7 @@ import io
 import re
 import zlib
 from pathlib import Path
+from typing import TextIO
 
 from calib.errors import InputError
 
@@ -21,6 +22,18 @@ _MARKS = [  # UTF-32 first: its little-endian mark starts with that of UTF-16
 _TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", "\ufeff": ""}
 )
+_IN_ASCII = {
+    "±": "+-",
+    "σ": "sd",
+    "→": "->",
+    "−": "-",
+    "×": "x",
+    "°": " deg",
+    "µ": "u",
+    "·": ".",
+    "χ": "chi",
+    "²": "2",
+}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -97,3 +110,10 @@ def plain(text: str) -> str:
 def printable(text: str) -> str:
     """`text` on one line, with no character that a terminal or a controller would act on."""
     return "".join(character if character.isprintable() else " " for character in text)
+
+
+def for_stream(stream: TextIO, text: str) -> str:
+    """`text` in characters that the stream can encode, as a legacy console cannot all."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    spelt = {ord(sign): word for sign, word in _IN_ASCII.items() if not sign.encode(encoding, "ignore")}
+    return text.translate(spelt).encode(encoding, "replace").decode(encoding)

@@ -224,9 +224,8 @@ def edit_checked(controller: Format, files: Files, path: Path, reading: Reading,
     unwritable = (
         {"M665.H"} if controller.name == "marlin" and "H" not in reading.context["dialect"] else set()
     )
-    for key in (
-        key for key, value in settings.items() if abs(value - again[key]) > _SAME and key not in unwritable
-    ):
+    # A backup may hold more decimals than the six that are always written.
+    for key in (k for k, value in settings.items() if abs(value - again[k]) > 1e-6 and k not in unwritable):
         raise InputError(
             f"{key} would not take effect",
             "Nothing was changed. Export without --update and edit by hand.",

@@ -118,12 +118,28 @@ class _Relabelling:
         return notes
 
 
+def _neutral(values: Numbers, holding: Holding) -> Numbers:
+    """Every parameter at the value that it has where no setting gives it."""
+    kept = {name: values[name] for name in _KEPT if name in values}
+    return {name: float(name.startswith("scale")) for name in values} | holding.pinned | kept
+
+
+def running_parameters(machine: Machine, holding: Holding, settings: Numbers) -> Numbers:
+    """A controller's settings as the parameters of `machine`, which must have the controller's legs and frame."""
+    labels = _Relabelling(machine, machine, holding)
+    if labels.notes(machine.joints):
+        mend = "Make the machine file with 'calib import'."
+        raise InputError("its legs or its frame are not the controller's", mend, machine.file)
+    return labels.to_machine(
+        _neutral(dict(machine.kinematics.parameters), holding) | holding.parameters(settings)
+    )
+
+
 def hold(machine: Machine, nominal: Machine, states: Array, holding: Holding) -> Held:
     """The settings that put the tool nearest to the calibrated machine's at `states` (samples, variables)."""
     kinematics, labels = machine.kinematics, _Relabelling(machine, nominal, holding)
     wanted = labels.to_controller(dict(kinematics.parameters))
-    neutral = {name: float(name.startswith("scale")) for name in wanted} | holding.pinned
-    neutral |= {name: wanted[name] for name in _KEPT if name in wanted}
+    neutral = _neutral(wanted, holding)
 
     def spread(shared: Array) -> Numbers:
         return neutral | {

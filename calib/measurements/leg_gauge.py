@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calib.arrays import Array, apply
-from calib.errors import suggest
+from calib.errors import InputError, suggest
 from calib.measurements.base import Channel, Lever, Measurement, Prediction, Unknown, by_group, labelled
 from calib.model.assembly import Assembly
 from calib.model.goals import AXES
@@ -74,17 +74,10 @@ class LegGauge(Measurement):
         return states[:, : kinematics.sensed], states
 
     def _travel(self, rod: Closure, limit: str, row: int) -> Array:
-        joints = [joint for joint in self.machine.joints if joint in rod.names()]
-        home = self.kinematics.place(self.kinematics.home[None])
-        twist = home.twist(home.frame(rod.start), joints)[0]
-        if len(joints) != 1 or not twist[:3].any() or twist[3:].any():
-            cause = f"posture '{limit}' has no meaning, because leg '{rod.name}' does not start on a slider"
-            raise self.table.error(cause, "Give the joints in place of the posture.", row)
-        reading = getattr(self.machine.sensors[joints[0]], limit)
-        if reading is None:
-            mend = f"Add {joints[0]} = {{ min = ..., max = ... }} under [joints] in the machine file."
-            raise self.table.error(f"posture '{limit}' needs the limits of {joints[0]}", mend, row)
-        return twist[:3, 0] * (reading - home.values[joints[0]][0])
+        try:
+            return slider_travel(self.machine, rod, limit)
+        except InputError as error:
+            raise self.table.error(error.cause, error.mend, row) from None
 
     def _zero_rows(self, readings: Array) -> tuple[Array, Array]:
         """Which rows are at their gauge's zero posture, and for each row one such row.
@@ -188,3 +181,18 @@ class LegGauge(Measurement):
         if not self.setting.differences:
             return None
         return np.eye(len(self._names))[self._gauges] / np.sqrt(np.bincount(self._gauges[self._at_zero]))
+
+
+def slider_travel(machine: Machine, rod: Closure, limit: str) -> Array:
+    """How far (3,) the start of a rod slides from the home until its joint is at its 'max' or 'min'."""
+    joints = [joint for joint in machine.joints if joint in rod.names()]
+    home = machine.kinematics.place(machine.kinematics.home[None])
+    twist = home.twist(home.frame(rod.start), joints)[0]
+    if len(joints) != 1 or not twist[:3].any() or twist[3:].any():
+        cause = f"posture '{limit}' has no meaning, because leg '{rod.name}' does not start on a slider"
+        raise InputError(cause, "Only a table that gives the joints can be used.", machine.file)
+    reading = getattr(machine.sensors[joints[0]], limit)
+    if reading is None:
+        mend = f"Add {joints[0]} = {{ min = ..., max = ... }} under [joints] in the machine file."
+        raise InputError(f"posture '{limit}' needs the limits of {joints[0]}", mend, machine.file)
+    return twist[:3, 0] * (reading - home.values[joints[0]][0])

@@ -23,6 +23,7 @@ def check_record(
     if tolerance is not None and not (is_number(tolerance) and tolerance >= 0):
         raise InputError(f"{tolerance} is not a tolerance", "Give a length in mm.")
     record = result.to_dict()
+    table.is_simulated()  # so that its mark is not listed as unused
     setting = Setting(in_base_frame=record["options"]["frame"] == "base" and not new_setup)
     measurement = bind(result.nominal, table, setting, kind)
     known = (

@@ -9,35 +9,53 @@ import pandas as pd
 
 from calib.errors import InputError
 from calib.files.document import FORMAT, format_problem
-from calib.files.folders import write_folder
+from calib.files.folders import add_files, write_folder
 from calib.files.text import decode, read_bytes
 from calib.reports.record import Record
 
-RECORD_FILE, MACHINE_FILE, REPORT_FILE = "result.json", "machine.toml", "report.html"
+RECORD_FILE, MACHINE_FILE, REPORT_FILE, JOB_FILE = "result.json", "machine.toml", "report.html", "job.toml"
 
 
-def write_result(folder: Path, record: Record, texts: Mapping[str, str], inputs: Mapping[str, bytes]) -> None:
-    """Write the record, its job, further `texts` by file name, and the inputs."""
-    own = {RECORD_FILE: json.dumps(record, indent=1, allow_nan=False) + "\n", "job.toml": _job_text(record)}
-    files = {name: text.encode(errors="replace") for name, text in {**own, **texts}.items()}
-    files |= {f"data/{name}": content for name, content in inputs.items()}
-    write_folder(
-        folder, files, keep={name: path for name, path in _users_files(folder).items() if name not in files}
-    )
+def write_result(
+    folder: Path,
+    record: Record,
+    texts: Mapping[str, str],
+    inputs: Mapping[str, bytes],
+    in_place: bool = False,
+) -> None:
+    """Write the record, further `texts` by file name, and the inputs.
+
+    `in_place` adds them to the folder one by one; the record comes last, and only it makes the folder a result.
+    """
+    own = {RECORD_FILE: json.dumps(record, indent=1, allow_nan=False) + "\n"}
+    files = {f"data/{name}": content for name, content in inputs.items()}
+    files |= {name: text.encode(errors="replace") for name, text in {**texts, **own}.items()}
+    if in_place:
+        add_files(folder, files)
+    else:
+        write_folder(
+            folder,
+            files,
+            keep={name: path for name, path in _users_files(folder).items() if name not in files},
+        )
 
 
-def _job_text(record: Record) -> str:
+def job_text(record: Record, measure: Record | None = None) -> str:
+    """The job that repeats a fit: on its stored tables, or with `measure` on new measurements."""
     import tomlkit
 
     job = {
         "format": FORMAT,
         "machine": f"data/{MACHINE_FILE}",
-        "tables": [f"data/{table['file']}" for table in record["tables"]],
+        **(
+            {"measure": measure}
+            if measure
+            else {"tables": [f"data/{table['file']}" for table in record["tables"]]}
+        ),
         "fit": {key: value for key, value in record["options"].items() if value is not None},
     }
-    return "# The inputs and options of this fit. [fit] holds the keywords of calib.fit.\n" + tomlkit.dumps(
-        job
-    )
+    moves = " It homes and moves the machine without asking." * bool(measure and not measure["simulate"])
+    return f"# 'calib run' repeats this run.{moves}\n{tomlkit.dumps(job)}"
 
 
 def _users_files(folder: Path) -> dict[str, Path]:

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,13 @@ def fit_record(
     problem = estimate.problem
     before = estimate.nominal_residuals
     given = [index for index, measurement in enumerate(problem.measurements) if not measurement.implied]
+    simulated = sum(measurement.table.is_simulated() for measurement in problem.measurements) > 0
     shape = np.sqrt(np.abs(np.diag(knowledge.shape))) * problem.priors[: len(problem.free)]
     return {
         "format": FORMAT,
         "version": calib.__version__,
+        "created": datetime.now(UTC).isoformat(timespec="milliseconds"),
+        "simulated": simulated,
         "machine": {"name": machine.name, "kind": machine.kind},
         "parameters": _parameters(estimate, machine, knowledge),
         "free": len(problem.free),

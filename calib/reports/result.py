@@ -14,10 +14,12 @@ from calib.model.goals import POSE
 from calib.model.machine import Machine
 from calib.model.machine_file import load_machine, parse_machine
 from calib.reports.folder import (
+    JOB_FILE,
     MACHINE_FILE,
     RECORD_FILE,
     REPORT_FILE,
     damaged,
+    job_text,
     read_record,
     read_stored_table,
     write_result,
@@ -61,6 +63,11 @@ class Result:
     def verdict(self) -> str:
         """'good', 'weak' or 'rejected'."""
         return self._record["verdict"]
+
+    @property
+    def simulated(self) -> bool:
+        """Whether it rests on readings of the virtual machine."""
+        return self._record["simulated"]
 
     @property
     def warnings(self) -> list[dict[str, str]]:
@@ -127,8 +134,13 @@ class Result:
         """Write the result folder, whole or not at all. An earlier result is replaced only with `overwrite`."""
         folder = Path(folder)
         require_room(folder, overwrite, RECORD_FILE)
+        write_result(folder, self._record, self._texts(report), self._inputs)
+        return folder
+
+    def _texts(self, report: bool) -> dict[str, str]:
         texts = {
-            MACHINE_FILE: self.machine.text,
+            MACHINE_FILE: "# From a simulated run.\n" * self.simulated + self.machine.text,
+            JOB_FILE: job_text(self._record),
             "review.ipynb": notebook_text(),
             "covariance.csv": self.covariance.to_csv(lineterminator="\n"),
             "residuals.csv": self.residuals.to_csv(index=False, lineterminator="\n"),
@@ -138,8 +150,16 @@ class Result:
             from calib.reports.html import report_page
 
             texts[REPORT_FILE] = report_page(self._record, self.residuals, self.accuracy)
-        write_result(folder, self._record, texts, self._inputs)
-        return folder
+        return texts
+
+
+def add_result(result: Result, folder: Path, report: bool, measure: Record | None) -> None:
+    """Write a result into a folder that holds its journal, which must stay where it is at every moment.
+
+    With `measure`, its job takes new measurements by that table.
+    """
+    texts = result._texts(report) | {JOB_FILE: job_text(result._record, measure)}
+    write_result(folder, result._record, texts, result._inputs, in_place=True)
 
 
 def load_result(folder: str | PathLike[str]) -> Result:

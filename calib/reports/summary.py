@@ -22,7 +22,10 @@ MEANINGS = {
 
 def fit_summary(record: Record) -> str:
     """The verdict, the errors, what changed, what was not seen, and what was not used."""
-    head = [f"{record['machine']['name']} ({record['machine']['kind']})", *_verdict_lines(record)]
+    head = [
+        f"{record['machine']['name']} ({record['machine']['kind']}){', SIMULATED' * record['simulated']}",
+        *_verdict_lines(record),
+    ]
     tables = [line for table in record["tables"] for line in table_lines(record, table)] + record["notes"]
     others = head, error_lines(record), _seen_lines(record), tables
     room = min(max(_SCREEN - paragraphs(*others).count("\n") - 4, _FEWEST_PARAMETERS), _MOST_PARAMETERS)

@@ -66,6 +66,11 @@ class Table:
         """Whether there is such a column, in any letter case."""
         return bool(self._matches(name))
 
+    def is_simulated(self) -> bool:
+        """Whether a column 'simulated' marks it as the virtual machine's."""
+        self._used.update(self._matches("simulated"))
+        return self.has("simulated")
+
     def unused_columns(self) -> list[str]:
         """The columns that nothing has read."""
         return [name for name in self.frame.columns if name not in self._used]

@@ -11,7 +11,7 @@ import sys
 import time
 from importlib import import_module
 
-MODULES = ("fitting",)
+MODULES = ("fitting", "shop_floor")
 
 
 def all_cases():

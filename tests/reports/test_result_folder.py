@@ -31,7 +31,7 @@ def test_the_job_repeats_the_fit(result, tmp_path):
     folder = result.save(tmp_path / "run")
     job = tomllib.loads((folder / "job.toml").read_text())
     again = calib.fit(folder / job["machine"], [folder / table for table in job["tables"]], **job["fit"])
-    assert again.to_dict() == result.to_dict()
+    assert again.to_dict() | {"created": ""} == result.to_dict() | {"created": ""}
 
 
 def test_an_earlier_result_is_replaced_only_when_asked_and_the_users_files_stay(result, tmp_path):

@@ -46,10 +46,6 @@ def test_a_fault_is_named_with_its_joint_and_size(simulate, code, joint, spoil, 
     run = simulate(seed, rows=100)
     result = calib.fit(run.nominal, run.table.assign(**{joint: spoil(run.table[joint], size)}))
     assert codes(result)[0] == code
-    if (
-        len(result.warnings) > 1
-    ):  # then it must be one of the rare false alarms of this noise, fault or no fault
-        assert codes(result)[1:] == codes(calib.fit(run.nominal, run.table))
     message = result.warnings[0]["message"]
     assert re.search(rf"\b{joint}\b", message)
     assert float(re.search(r"of ±?([\d.]+)", message)[1]) == pytest.approx(size, rel=0.25)

@@ -1,0 +1,22 @@
+"""From hardware to pandas tables, and from a result back to the controller.
+
+The names in `__all__` are the public interface. They load on first use, so that a gauge is read without numpy.
+"""
+
+from calib.lazy import lazy_names
+
+__all__, __getattr__ = lazy_names(
+    __name__,
+    {
+        "acquisition.gauges": ["open_gauge"],
+        "acquisition.measuring": [
+            "measure_leg_parallelism",
+            "measure_encoders",
+            "measure_probe",
+            "measure_distance",
+            "measure_poses",
+        ],
+        "acquisition.operator": ["Paused"],
+        "acquisition.writeback": ["apply", "rollback"],
+    },
+)

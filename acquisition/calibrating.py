@@ -1,0 +1,59 @@
+"""A procedure from its first move to its result folder."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from acquisition.addresses import rooted
+from acquisition.measuring import Wiring, measure
+from acquisition.operator import Operator
+from acquisition.routines.base import Routine
+from calib.api import fit
+from calib.errors import InputError
+from calib.files.folders import add_files
+from calib.identify.options import Options, split_names, split_noise
+from calib.model.machine import Machine
+from calib.reports.folder import RECORD_FILE
+from calib.reports.result import Result, add_result
+from calib.tables.reader import read_table
+from calib.tables.writer import table_text
+
+
+def calibrate(
+    routine: Routine,
+    machine: Machine,
+    folder: Path,
+    wiring: Wiring,
+    operator: Operator,
+    report: bool = True,
+    **keywords: Any,
+) -> Result:
+    """Measure, fit with `keywords`, and put the result beside the journal."""
+    if (folder / RECORD_FILE).exists():
+        raise InputError("already holds an earlier result", "Name a new folder.", str(folder))
+    # A misspelt option must not come to light only after an hour of measuring.
+    free = keywords.get("free")
+    Options(
+        None if free is None else split_names(free),
+        split_names(keywords.get("fix")),
+        sigma=split_noise(keywords.get("sigma")),
+    ).free_parameters(machine)
+    running, table = measure(routine, machine, folder, wiring, operator)
+    # On disk first: if the fit fails, the table is there for another.
+    name = f"data/{routine.name}.csv"
+    add_files(folder, {name: table_text(table, table.attrs["units"]).encode()})
+    result = fit(running, read_table(folder / name), **routine.fit_options() | keywords)
+    add_result(result, folder, report, _repetition(routine, wiring))
+    return result
+
+
+def _repetition(routine: Routine, wiring: Wiring) -> dict[str, Any] | None:
+    """A job's [measure] table for this run; None if it was moved by hand, so that only the fit can be repeated."""
+    if not wiring.simulate and (wiring.controller or "manual").startswith("manual"):
+        return None
+    options = {"procedure": routine.name, **asdict(routine), **asdict(wiring)}
+    if wiring.controller:
+        options["controller"] = rooted(wiring.controller, Path.cwd(), secrets=False)
+    if options.get("source"):
+        options["source"] = str(Path(options["source"]).absolute())
+    return {key: value for key, value in options.items() if value not in (None, (), [])}

@@ -1,0 +1,154 @@
+"""Whole calibrations from job files, with nobody there."""
+
+import time
+from dataclasses import dataclass, field, fields
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from acquisition.addresses import rooted
+from acquisition.calibrating import calibrate
+from acquisition.measuring import ROUTINES, Wiring
+from acquisition.operator import Operator
+from acquisition.writeback import apply_with
+from calib.api import check, fit
+from calib.errors import CalibError, suggest
+from calib.files.document import Section, is_number, parse_document
+from calib.files.text import decode, read_bytes
+from calib.identify.options import Options
+from calib.model.machine_file import load_machine
+from calib.reports.result import Result
+from calib.trust.findings import VERDICTS
+
+_TYPES: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys(("prior", "validate", "keep_outliers", "simulate", "by_hand"), (bool,)),
+    **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source"), (str,)),
+    **dict.fromkeys(("free", "fix", "kind", "gauge"), (str, list)),
+    **dict.fromkeys(("count", "repeats", "seed"), (int,)),
+    **dict.fromkeys(("feed", "height", "bar"), (int, float)),
+    "sigma": (str, list, dict),
+    "centre": (list,),
+}
+
+
+@dataclass
+class Outcome:
+    """`code` is the exit code that the job earns; `problems` say why it is not zero."""
+
+    job: str
+    code: int = 0
+    folder: str | None = None
+    verdict: str | None = None
+    applied: bool = False
+    problems: list[str] = field(default_factory=list)
+
+
+def run_job(path: Path, out: Path | None) -> Outcome:
+    """Run one job into a new folder under `out`, or under `runs` beside the job. Its errors go into the outcome."""
+    outcome = Outcome(str(path))
+    try:
+        _run(path, _new_folder(out or path.parent / "runs", path), outcome)
+    except CalibError as error:
+        outcome.code, outcome.problems = error.exit_code, [*outcome.problems, str(error)]
+    return outcome
+
+
+def _new_folder(parent: Path, job: Path) -> Path:
+    stem = f"{job.absolute().parent.name if job.stem == 'job' else job.stem}-{time.strftime('%Y%m%d-%H%M%S')}"
+    return next(
+        folder for folder in (parent / (stem + f"-{n}" * (n > 1)) for n in count(1)) if not folder.exists()
+    )
+
+
+def _values(section: Section, names: list[str]) -> dict[str, Any]:
+    """Those of `names` that the section gives, each of its right type."""
+    values = {name: section.values[name] for name in names if name in section.values}
+    for name, value in values.items():
+        items_fit = not isinstance(value, list) or all(
+            is_number(v) if name == "centre" else isinstance(v, str) for v in value
+        )
+        if type(value) not in _TYPES[name] or not items_fit:
+            raise section.error(
+                f"'{name}' is {value!r:.40}, which is of the wrong type",
+                "See the manual's page on scripts.",
+                name,
+            )
+    return values
+
+
+def _names(options: Any) -> list[str]:
+    return [option.name for option in fields(options)]
+
+
+def _run(path: Path, folder: Path, outcome: Outcome) -> None:
+    job = parse_document(decode(read_bytes(path), str(path)), str(path))
+    job.allow(("format", "machine", "tables", "measure", "fit", "accept", "apply"))
+    if "machine" not in job.values or ("tables" in job.values) == ("measure" in job.values):
+        raise job.error(
+            "a job needs 'machine', and either 'tables' or [measure]", "See the manual's page on scripts."
+        )
+    job.section("fit").allow(_names(Options))
+    keywords, limits = _values(job.section("fit"), _names(Options)), _limits(job.section("accept"))
+    machine, operator, wiring = (
+        load_machine(path.parent / job.get("machine", str)),
+        Operator(yes=True),
+        Wiring(),
+    )
+    applying = job.get("apply", bool, False)
+    if "measure" in job.values:
+        routine, wiring = _procedure(job.section("measure"), path.parent)
+        outcome.folder = str(folder)
+        result = calibrate(routine, machine, folder, wiring, operator, **keywords)
+    elif applying:
+        raise job.error("only what was measured in this job can be applied", "Use 'calib apply'.", "apply")
+    else:
+        result = fit(machine, [path.parent / name for name in job.words("tables")], **keywords)
+        outcome.folder = str(result.save(folder))
+    outcome.verdict, outcome.problems = result.verdict, _breaches(result, limits, path.parent)
+    outcome.code = int(bool(outcome.problems))
+    if applying and not outcome.problems:
+        outcome.applied = bool(apply_with(folder, wiring.controller, wiring.simulate, operator))
+
+
+def _procedure(section: Section, folder: Path) -> tuple[Any, Wiring]:
+    name = section.get("procedure", str, "")
+    if name not in ROUTINES:
+        raise section.error(f"unknown procedure '{name}'", suggest(name, ROUTINES), "procedure")
+    section.allow(["procedure", *_names(Wiring), *_names(ROUTINES[name])])
+    own = _values(section, _names(ROUTINES[name]))
+    own |= {"source": str(folder / own["source"])} if "source" in own else {}
+    wiring = _values(section, _names(Wiring))
+    wiring |= {"controller": rooted(wiring["controller"], folder)} if "controller" in wiring else {}
+    return ROUTINES[name](**own), Wiring(**wiring)
+
+
+def _limits(section: Section) -> dict[str, Any]:
+    section.allow(("verdict", "rms", "tool", "change", "table", "tolerance"))
+    if (verdict := section.get("verdict", str, "weak")) not in VERDICTS[:2]:
+        raise section.error(f"unknown verdict '{verdict}'", suggest(verdict, VERDICTS[:2]), "verdict")
+    if ("table" in section.values) != ("tolerance" in section.values):
+        raise section.error("'table' and 'tolerance' go together", "Give both or neither.")
+    numbers = {key: section.number(key, positive=True) for key in ("rms", "tool", "change", "tolerance")}
+    return numbers | {"verdict": verdict, "table": section.get("table", str)}
+
+
+def _breaches(result: Result, limits: dict[str, Any], folder: Path) -> list[str]:
+    problems = []
+    if VERDICTS.index(result.verdict) > VERDICTS.index(limits["verdict"]):
+        problems.append(f"the result is {result.verdict}: {result.warnings[0]['message']}")
+    lengths = result.parameters.query("unit == 'mm'")
+    figures = {
+        "rms": ("the error", result.rms["held_out"] or result.rms["after"]),
+        "tool": ("the tool's worst σ", result.to_dict()["tool"]["position"]["worst"]),
+        "change": ("the largest change of a length", (lengths["value"] - lengths["nominal"]).abs().max()),
+    }
+    if limits["table"]:
+        figures["tolerance"] = (
+            f"the largest error on {limits['table']}",
+            check(result, folder / limits["table"])["worst"]["error"],
+        )
+    return problems + [
+        f"{what} is {value:.3g}, over {limits[key]:g}"
+        for key, (what, value) in figures.items()
+        if limits[key] and value > limits[key]
+    ]

@@ -1,0 +1,256 @@
+"""The procedures as functions: connect, plan, resume or begin, and return the table."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from acquisition.bench import Bench
+from acquisition.controllers import controller_for
+from acquisition.controllers.base import Controller
+from acquisition.controllers.virtual import STATE_FILE, Virtual
+from acquisition.gauges import gauge_for
+from acquisition.gauges.virtual import VirtualGauge
+from acquisition.journal import JOURNAL_FILE, Journal, Row
+from acquisition.motion import Guard, Mover, stopping_on_fault
+from acquisition.operator import MOVES_HELP, Operator
+from acquisition.routines.base import Routine, Step
+from acquisition.routines.distance import Distance
+from acquisition.routines.encoders import Encoders
+from acquisition.routines.leg_parallelism import LegParallelism
+from acquisition.routines.poses import Poses
+from acquisition.routines.poses_to_visit import rest_pose
+from acquisition.routines.probe import Probe
+from acquisition.session import Session
+from calib.errors import InputError, counted
+from calib.files.document import is_number
+from calib.formats.base import Numbers
+from calib.model.machine import Machine
+from calib.model.machine_file import load_machine, parse_machine, with_values
+from calib.reports.folder import RECORD_FILE
+from calib.reports.record import checksum
+
+ROUTINES: dict[str, Any] = {
+    routine.name: routine for routine in (LegParallelism, Encoders, Probe, Distance, Poses)
+}
+MachineLike = Machine | str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """How the machine and its instruments are reached. `feed` is in mm/min."""
+
+    controller: str | None = None
+    gauge: str | Sequence[str] = ()
+    simulate: bool = False
+    seed: int = 0
+    feed: float = 1500.0
+
+    def controller_url(self, folder: Path) -> str:
+        """A rehearsal's controller keeps its state beside the result folders."""
+        if self.simulate and (self.controller or self.gauge):
+            raise InputError(
+                "a rehearsal uses no real device", "Give --simulate, or else --controller and --gauge."
+            )
+        if not (is_number(self.feed) and self.feed >= 1):
+            raise InputError(f"a feed of {self.feed} is not possible", "Give it in mm/min.")
+        return (
+            f"virtual:{folder.absolute().parent / STATE_FILE}?seed={self.seed}"
+            if self.simulate
+            else self.controller or "manual"
+        )
+
+
+def measure(
+    routine: Routine, machine: Machine, folder: Path, wiring: Wiring, operator: Operator
+) -> tuple[Machine, pd.DataFrame]:
+    """The machine as its controller ran it, and the table. A journal in `folder` is resumed."""
+    journal = _journal(folder)
+    controller = controller_for(wiring.controller_url(folder), machine, operator)
+    run = {
+        "procedure": routine.name,
+        "options": asdict(routine),
+        "machine": checksum(machine.text.encode()),
+        "controller": controller.address.scheme,
+    }
+    run |= {"seed": controller.address.options.get("seed", "0")} if isinstance(controller, Virtual) else {}
+    if differing := [key for key in run if journal.header and journal.header.get(key) != run[key]]:
+        mend = "Resume with the same command, or name a new folder."
+        raise InputError(f"holds a run that differs in its {differing[0]}", mend, str(folder))
+    if not journal.header or len(journal.rows) < len(journal.header["steps"]):
+        operator.require()
+        with controller:
+            _take_readings(routine, controller, wiring, journal, run)
+    running, steps = parse_machine(journal.header["running"], machine.file), _steps(journal.header)
+    if not (done := [(steps[index], row) for index, row in sorted(journal.rows.items()) if row]):
+        raise InputError("every step was skipped", "Name a new folder and measure again.", str(folder))
+    table = routine.table(done, running)
+    table.attrs["name"] = routine.name
+    if isinstance(controller, Virtual):
+        table["simulated"] = 1  # marks whatever is fitted to it, here or later
+    return running, table
+
+
+def _journal(folder: Path) -> Journal:
+    if folder.is_file() or (
+        folder.is_dir() and any(folder.iterdir()) and not (folder / JOURNAL_FILE).exists()
+    ):
+        held = "an earlier result" if (folder / RECORD_FILE).exists() else "other files"
+        raise InputError(f"already holds {held}", "Name a new folder.", str(folder))
+    return Journal(folder)
+
+
+def _steps(header: Row) -> list[Step]:
+    return [
+        Step(s["title"], None if s["pose"] is None else np.array(s["pose"]), s["block"], s["labels"])
+        for s in header["steps"]
+    ]
+
+
+def differences(first: Numbers, second: Numbers, resolution: float) -> list[str]:
+    """The settings that differ by more than the controller can show."""
+    return [
+        key
+        for key in first | second
+        if not abs(first.get(key, np.inf) - second.get(key, -np.inf)) <= resolution
+    ]
+
+
+def _take_readings(
+    routine: Routine, controller: Controller, wiring: Wiring, journal: Journal, run: Row
+) -> None:
+    operator, simulated = controller.operator, isinstance(controller, Virtual)
+    running, settings = _running_machine(controller)
+    if journal.header and (
+        changed := differences(settings, journal.header["settings"], controller.resolution)
+    ):
+        raise controller.address.error(
+            f"its geometry has changed since this run began ({changed[0]})",
+            "Restore it, or name a new folder.",
+        )
+    guard = Guard(running, controller.axes)
+    planned = routine.plan(guard, simulated)
+    steps = _steps(journal.header) if journal.header else planned
+    with ExitStack() as ports:
+        urls = [wiring.gauge] if isinstance(wiring.gauge, str) else list(wiring.gauge) or ["keyboard"]
+        gauges = (
+            [VirtualGauge(controller)]
+            if isinstance(controller, Virtual)
+            else [ports.enter_context(gauge_for(url, operator)) for url in urls]
+        )
+        bench = Bench(
+            running,
+            controller,
+            gauges,
+            operator,
+            Mover(controller, guard, operator, rest_pose(running), wiring.feed),
+        )
+        routine.require(bench)
+        for path, in_workspace in routine.paths(steps, bench):
+            guard.require(path, in_workspace)
+        if journal.header:
+            operator.tell(f"Resuming: {len(journal.rows)} of {counted(len(steps), 'step')} are done.")
+        else:
+            listed = [
+                {**asdict(step), "pose": None if step.pose is None else step.pose.tolist()} for step in steps
+            ]
+            journal.begin(run | {"settings": settings, "running": running.text, "steps": listed})
+        operator.tell(
+            f"{'Simulated run. ' * simulated}{counted(len(steps), 'step')}."
+            + f" At any prompt, {MOVES_HELP}." * (not operator.yes)
+        )
+        with stopping_on_fault(controller):
+            Session(routine, steps, bench, journal).run()
+
+
+def _running_machine(controller: Controller) -> tuple[Machine, Numbers]:
+    """The machine with the geometry that the controller runs, and its settings; the file's own if it cannot say."""
+    machine = controller.machine
+    if "read" in controller.cannot:
+        if not controller.by_hand:
+            controller.operator.tell(
+                f"Its geometry is taken to be the machine file's. {controller.cannot['read']}"
+            )
+        return machine, {}
+    reading = controller.read_geometry()
+    values = controller.running(reading)
+    if changed := differences(values, dict(machine.kinematics.parameters), max(controller.resolution, 1e-4)):
+        controller.operator.tell(
+            f"The controller's geometry differs from the machine file's in {counted(len(changed), 'value')}; "
+            "the fit starts from the controller's."
+        )
+    return with_values(machine, {name: values[name] for name in changed}), reading.settings
+
+
+def _measured(
+    routine: Routine, machine: MachineLike, folder: str | PathLike[str], yes: bool = False, **wiring: Any
+) -> pd.DataFrame:
+    machine = machine if isinstance(machine, Machine) else load_machine(machine)
+    return measure(routine, machine, Path(folder), Wiring(**wiring), Operator(yes))[1]
+
+
+def measure_leg_parallelism(
+    machine: MachineLike, folder: str | PathLike[str], *, repeats: int = 3, **wiring: Any
+) -> pd.DataFrame:
+    """A `leg-gauge` table, with the repeats averaged. The journal in `folder` is begun or resumed.
+
+    Like every procedure it takes `controller` and `gauge` (URLs), `simulate`, `seed`, `feed` and `yes`.
+    """
+    return _measured(LegParallelism(repeats), machine, folder, **wiring)
+
+
+def measure_encoders(
+    machine: MachineLike,
+    folder: str | PathLike[str],
+    *,
+    count: int = 60,
+    by_hand: bool = False,
+    **wiring: Any,
+) -> pd.DataFrame:
+    """An `encoders` table; see `measure_leg_parallelism`."""
+    return _measured(Encoders(count, by_hand), machine, folder, **wiring)
+
+
+def measure_probe(
+    machine: MachineLike,
+    folder: str | PathLike[str],
+    *,
+    count: int = 25,
+    height: float | None = None,
+    **wiring: Any,
+) -> pd.DataFrame:
+    """A `probe` table of a surface at `height` (mm); see `measure_leg_parallelism`."""
+    return _measured(Probe(count, height), machine, folder, **wiring)
+
+
+def measure_distance(
+    machine: MachineLike,
+    folder: str | PathLike[str],
+    *,
+    count: int = 60,
+    bar: float | None = None,
+    centre: Sequence[float] | None = None,
+    **wiring: Any,
+) -> pd.DataFrame:
+    """A `distance` table from a draw wire, or a ballbar `bar` long about `centre`; see `measure_leg_parallelism`."""
+    return _measured(
+        Distance(count, bar, None if centre is None else list(map(float, centre))), machine, folder, **wiring
+    )
+
+
+def measure_poses(
+    machine: MachineLike,
+    folder: str | PathLike[str],
+    *,
+    count: int = 40,
+    source: str | PathLike[str] | None = None,
+    frame: str = "fit",
+    **wiring: Any,
+) -> pd.DataFrame:
+    """A `position` or `pose` table, typed or from the instrument's file `source`; see `measure_leg_parallelism`."""
+    return _measured(Poses(count, None if source is None else str(source), frame), machine, folder, **wiring)

@@ -1,0 +1,108 @@
+"""A draw wire at poses all over the workspace, or a ballbar on a sphere."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from acquisition.bench import Bench
+from acquisition.journal import Row
+from acquisition.motion import Guard, describe
+from acquisition.routines.base import Step, require_count
+from acquisition.routines.poses_to_visit import rest_pose
+from acquisition.routines.visiting import Visiting
+from calib.arrays import Array
+from calib.errors import InputError
+
+_SAG = 0.05  # mm by which a chord may cut inside the ballbar's sphere
+_HIGHEST = 60.0  # degrees of elevation
+
+
+@dataclass
+class Distance(Visiting):
+    """With `bar`, the length of a ballbar, the tool stays on a sphere about `centre` and the gauge reads the excess."""
+
+    count: int = 60
+    bar: float | None = None
+    centre: list[float] | None = None
+
+    name, kind, gauge_column = "distance", "distance", "distance"
+
+    def plan(self, guard: Guard, simulated: bool) -> list[Step]:
+        if self.bar is None:
+            return super().plan(guard, simulated)
+        require_count(self.count, 1)
+        if not self.bar > 1 or len(self.centre or "xyz") != 3:
+            raise InputError(
+                "the ballbar is not described", "Give its length in mm, and perhaps its centre as x, y and z."
+            )
+        self._pivot = rest_pose(guard.machine)
+        self._pivot[:3] = self.centre or self._pivot[:3]
+        # A spiral that rises from the centre's level in three turns; a circle if the machine is planar.
+        progress = np.arange(self.count) / self.count
+        around, up = (
+            2 * np.pi * progress * (3 if guard.axes[2] else 1),
+            np.radians(_HIGHEST) * progress * guard.axes[2],
+        )
+        directions = np.column_stack([np.cos(around) * np.cos(up), np.sin(around) * np.cos(up), np.sin(up)])
+        return [Step(describe(pose, guard.axes), pose) for pose in map(self._on_sphere, directions)]
+
+    def _on_sphere(self, direction: Array) -> Array:
+        return (self._pivot + np.append((self.bar or 0) * direction, np.zeros(3))).round(2) + 0.0
+
+    def _arc(self, start: Array, end: Array) -> list[Array]:
+        """Waypoints on the sphere, by azimuth and elevation so that none lies lower than both ends."""
+        assert self.bar
+        (x, y, z) = np.array([start[:3] - self._pivot[:3], end[:3] - self._pivot[:3]]).T
+        around, up = np.unwrap(np.arctan2(y, x)), np.arctan2(z, np.hypot(x, y))
+        pieces = 1 + int(np.hypot(np.ptp(around), np.ptp(up)) / np.sqrt(8 * _SAG / self.bar))
+        angles = zip(*(np.linspace(a, b, pieces + 1)[1:-1] for a, b in (around, up)), strict=True)
+        return [
+            *(
+                self._on_sphere(np.array([np.cos(a) * np.cos(e), np.sin(a) * np.cos(e), np.sin(e)]))
+                for a, e in angles
+            ),
+            end,
+        ]
+
+    def paths(self, steps: list[Step], bench: Bench) -> list[tuple[list[Array], bool]]:
+        if self.bar is None:
+            return []
+        poses = [step.pose for step in steps if step.pose is not None]
+        return [
+            (
+                [
+                    bench.mover.rest,
+                    poses[0],
+                    *(point for a, b in pairwise(poses) for point in self._arc(a, b)),
+                ],
+                True,
+            )
+        ]
+
+    def go_to(self, step: Step, bench: Bench) -> None:
+        if self.bar is None or step.pose is None:
+            super().go_to(step, bench)
+        else:
+            bench.mover.along(self._arc(bench.mover.start(), step.pose))
+
+    def set_up(self, step: Step, bench: Bench, again: bool) -> None:
+        if self.bar is not None and not again and not bench.operator.yes:
+            bench.mover.along([self._pivot])
+            bench.set_up_by_hand(
+                "Set the ballbar's fixed cup under the tool's ball, then free the tool.", only_once=True
+            )
+        super().go_to(step, bench)
+        if bench.virtual:
+            corner = bench.mover.rest[:3] + bench.machine.kinematics.size * np.array(
+                [0.9, 0.5, -0.4 * bench.guard.axes[2]]
+            )
+            bench.virtual.place_as_wire(corner if self.bar is None else self._pivot[:3], self.bar or 0.0)
+        what = "Hook the wire to the tool" if self.bar is None else "Put the ballbar in"
+        bench.set_up_by_hand(
+            f"{what}, and zero it again: its zero may have been lost." if again else f"{what}.",
+            only_once=True,
+        )
+
+    def read(self, step: Step, bench: Bench) -> Row:
+        return bench.joints() | {"gauge": bench.gauges[0].read() + (self.bar or 0.0)}

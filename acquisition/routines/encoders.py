@@ -1,0 +1,72 @@
+"""Redundant encoders, read at many poses."""
+
+from dataclasses import dataclass
+
+from acquisition.bench import Bench
+from acquisition.journal import Row
+from acquisition.motion import Guard
+from acquisition.routines.base import Step, require_count
+from acquisition.routines.visiting import Visiting
+from calib.errors import InputError
+
+
+@dataclass
+class Encoders(Visiting):
+    """The readings come from one counter for each joint, or else from the controller, or else are typed."""
+
+    count: int = 60
+    by_hand: bool = False
+
+    name, kind = "encoders", "encoders"
+
+    def plan(self, guard: Guard, simulated: bool) -> list[Step]:
+        if not guard.machine.kinematics.redundancy:
+            raise InputError(
+                "the machine has no more sensors than freedoms",
+                "Choose another procedure.",
+                guard.machine.file,
+            )
+        if self.by_hand and not simulated:
+            require_count(self.count, 1)
+            return [
+                Step("move the tool to a new place, far from the earlier ones", None)
+                for _ in range(self.count)
+            ]
+        return super().plan(guard, simulated)
+
+    def _from_counters(self, bench: Bench) -> bool:
+        return len(bench.gauges) == len(bench.machine.joints)
+
+    def require(self, bench: Bench) -> None:
+        if not self._from_counters(bench) and (
+            len(bench.gauges) > 1 or not (bench.gauges[0].typed or bench.virtual)
+        ):
+            raise InputError(
+                f"{len(bench.gauges)} counters are named",
+                f"Name one for each of {', '.join(bench.machine.joints)}.",
+            )
+
+    def is_typed(self, bench: Bench) -> bool:
+        in_controller = "joints" not in bench.controller.cannot and not bench.controller.by_hand
+        return bench.gauges[0].typed if self._from_counters(bench) else not in_controller
+
+    def set_up(self, step: Step, bench: Bench, again: bool) -> None:
+        if self._from_counters(bench):
+            bench.set_up_by_hand(
+                "Reference every counter: a zero lost in a break must be set again.", only_once=True
+            )
+        self.go_to(step, bench)
+
+    def read(self, step: Step, bench: Bench) -> Row:
+        joints = bench.machine.joints
+        if step.pose is None and not self.is_typed(bench):
+            bench.operator.choose("  Enter when it stands still:", {"": "ready"})
+        if self._from_counters(bench):
+            return {joint: gauge.read() for joint, gauge in zip(joints, bench.gauges, strict=True)}
+        if "joints" in bench.controller.cannot:  # joints worked out from a pose would agree with any model
+            return dict(
+                zip(
+                    joints, bench.operator.numbers(f"  Type {' '.join(joints)}:", (len(joints),)), strict=True
+                )
+            )
+        return bench.joints()

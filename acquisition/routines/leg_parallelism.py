@@ -1,0 +1,117 @@
+"""The method of Pashkevich, Chablat, Wenger and Gomolitsky (2008): do the legs stay parallel as they slide?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from acquisition.bench import Bench
+from acquisition.gauges.base import Gauge
+from acquisition.journal import Row
+from acquisition.motion import Guard
+from acquisition.routines.base import SLIP, Done, Doubt, Routine, Step, require_count
+from calib.errors import InputError
+from calib.measurements.leg_gauge import slider_travel
+from calib.model.goals import AXES
+from calib.model.machine import Machine
+
+_LARGEST_CHANGE = 3.0  # mm from the zero posture; more would take errors of centimetres
+_SKETCH = """
+                       +{axis}
+                        ^
+                      [ | ]   gauge, on a stand that is fixed to the base
+                        |
+   slider {leg} [#]========o========( ) tool
+                     middle of leg {leg}
+
+  {verb} the gauge on the middle of leg {leg}, along {axis}, at about half its travel, and zero it.
+  It must read more when the leg is pushed towards +{axis}."""
+
+
+@dataclass
+class LegParallelism(Routine):
+    """Each leg is read along two axes: at zero, then `repeats` times at max, min and zero again."""
+
+    repeats: int = 3
+
+    name, kind, gauge_column, zeroed_at_first_step = "leg-parallelism", "leg-gauge", "reading", True
+
+    def plan(self, guard: Guard, simulated: bool) -> list[Step]:
+        require_count(self.repeats, 1, "number of repeats")
+        machine, steps = guard.machine, []
+        zero = machine.kinematics.poses(machine.kinematics.home[None])[0]
+        for rod in (closure for closure in machine.structure.closures if closure.length):
+            travels = {limit: slider_travel(machine, rod, limit) for limit in ("max", "min")} | {
+                "zero": np.zeros(3)
+            }
+            poses = {
+                posture: (zero + np.append(travel, np.zeros(3))).round(2) + 0.0
+                for posture, travel in travels.items()
+            }
+            guard.require([zero, poses["max"], poses["min"]])
+            for axis in (
+                AXES[index] for index in sorted(np.argsort(np.abs(travels["max"] - travels["min"]))[:2])
+            ):
+                block = f"leg {rod.name} along {axis}"
+                for posture in ("zero", *("max", "min", "zero") * self.repeats):
+                    steps.append(
+                        Step(
+                            f"{block}, posture {posture}",
+                            poses[posture],
+                            block,
+                            {"leg": rod.name, "axis": axis, "posture": posture},
+                        )
+                    )
+        if not steps:
+            raise InputError(
+                "the machine has no rods to put a gauge on", "Choose another procedure.", machine.file
+            )
+        self._blocks = list(dict.fromkeys(step.block for step in steps))
+        return steps
+
+    def require(self, bench: Bench) -> None:
+        if len(bench.gauges) not in (1, len(self._blocks)):
+            raise InputError(
+                f"{len(bench.gauges)} gauges are named",
+                f"Name one, or one for each of: {', '.join(self._blocks)}.",
+            )
+
+    def _gauge(self, step: Step, bench: Bench) -> Gauge:
+        return bench.gauges[self._blocks.index(step.block) % len(bench.gauges)]
+
+    def set_up(self, step: Step, bench: Bench, again: bool) -> None:
+        self.go_to(step, bench)
+        if bench.virtual:
+            rod = next(
+                closure for closure in bench.machine.structure.closures if closure.name == step.labels["leg"]
+            )
+            bench.virtual.place_on_leg(rod, AXES.index(step.labels["axis"]))
+        verb = "The zero may have been lost. Check" if again else "Put"
+        bench.set_up_by_hand(_SKETCH.format(verb=verb, **step.labels), only_once=len(bench.gauges) > 1)
+
+    def read(self, step: Step, bench: Bench) -> Row:
+        return bench.joints() | {"gauge": self._gauge(step, bench).read()}
+
+    def doubt(self, step: Step, row: Row, done: Done, bench: Bench) -> Doubt | None:
+        def earlier(posture: str) -> list[float]:
+            return [r["gauge"] for s, r in done if s.block == step.block and s.labels["posture"] == posture]
+
+        zeros, same = earlier("zero"), earlier(step.labels["posture"])
+        if same and abs(change := row["gauge"] - float(np.median(same))) > SLIP:
+            if step.labels["posture"] == "zero":
+                return Doubt(
+                    f"back at zero the gauge is off by {change:+.3f} mm, so it may have slipped", slipped=True
+                )
+            return Doubt(
+                f"it differs by {change:+.3f} mm from the earlier reading at this posture", slipped=True
+            )
+        if zeros and abs(row["gauge"] - zeros[0]) > _LARGEST_CHANGE:
+            return Doubt(f"it is {row['gauge'] - zeros[0]:+.2f} mm from the zero posture, which is very much")
+        return None
+
+    def table(self, done: Done, machine: Machine) -> pd.DataFrame:
+        # Repeats share the model's error, so they are averaged and not passed off as independent rows.
+        every = super().table(done, machine)
+        table = every.drop(columns="t").groupby(["leg", "axis", "posture"], sort=False, as_index=False).mean()
+        table.attrs["units"] = {name: unit for name, unit in every.attrs["units"].items() if name != "t"}
+        return table

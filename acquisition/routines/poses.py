@@ -1,0 +1,64 @@
+"""Positions or poses from a tracker or a measuring machine, typed or taken from its file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from acquisition.bench import Bench
+from acquisition.journal import Row
+from acquisition.routines.base import Done, Doubt, Step
+from acquisition.routines.visiting import Visiting
+from calib.errors import InputError
+from calib.model.goals import POSE
+from calib.model.machine import Machine
+from calib.model.postures import QUATERNION
+from calib.tables.reader import read_table
+from calib.tables.table import Table
+
+
+@dataclass
+class Poses(Visiting):
+    """`source` is the instrument's file, read at the end: one row for each step that was not skipped, in order."""
+
+    count: int = 40
+    source: str | None = None
+    frame: str = "fit"
+
+    name = "poses"
+
+    def fit_options(self) -> dict[str, Any]:
+        return {"frame": self.frame}
+
+    def is_typed(self, bench: Bench) -> bool:
+        return not bench.virtual
+
+    def read(self, step: Step, bench: Bench) -> Row:
+        joints = bench.joints()
+        if bench.virtual:
+            return joints | dict(zip(POSE, bench.virtual.tracked_pose(self.frame == "base"), strict=True))
+        if self.source:
+            bench.operator.choose("  Take the point with the instrument, then Enter:", {"": "taken"})
+            return joints
+        return joints | dict(
+            zip(POSE, bench.operator.numbers("  Type x y z, or x y z roll pitch yaw:", (3, 6)), strict=False)
+        )
+
+    def shown(self, row: Row) -> str:
+        return super().shown({name: row[name] for name in POSE[:3]})
+
+    def doubt(self, step: Step, row: Row, done: Done, bench: Bench) -> Doubt | None:
+        return super().doubt(step, row, done, bench) if "z" in row else None
+
+    def table(self, done: Done, machine: Machine) -> pd.DataFrame:
+        table = super().table(done, machine)
+        if not self.source or "z" in table:
+            return table
+        taken = Table(read_table(self.source))
+        if len(taken) != len(table):
+            mend = "Leave one row for each step, in their order, and run the same command again."
+            raise InputError(f"it has {len(taken)} rows for {len(table)} steps", mend, self.source)
+        units = dict.fromkeys(POSE[:3], "mm") | dict.fromkeys(POSE[3:], "deg") | dict.fromkeys(QUATERNION, "")
+        for name in (name for name in units if taken.has(name)):
+            table[name], table.attrs["units"][name] = taken.numbers(name, units[name]), units[name]
+        return table

@@ -1,0 +1,143 @@
+"""calib measure"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import calib
+from procedures import console, fit, options
+
+
+@click.group("measure")
+def command() -> None:
+    """Measure at the machine, step by step, and fit.
+
+    Each reading is on disk before the next move; after any break, the same command resumes. With neither
+    --controller nor --gauge, you move the machine and type the readings. Try one with --simulate.
+    """
+
+
+def _procedure(name: str, *own: Callable) -> Callable:
+    shared = (
+        click.argument("machine", type=options.PATH),
+        click.option(
+            "--out", required=True, type=options.PATH, metavar="DIR", help="For the journal and the result."
+        ),
+        *own,
+        options.controller,
+        options.gauge,
+        options.simulate,
+        click.option(
+            "--seed", default=0, type=click.IntRange(0), help="Of the virtual machine's errors and noise."
+        ),
+        click.option(
+            "--feed", default=1500.0, show_default=True, metavar="MM/MIN", help="The speed of moves."
+        ),
+        options.yes,
+        options.free,
+        options.fix,
+        options.sigma,
+        options.no_report,
+        options.as_json,
+    )
+
+    def decorate(function: Callable) -> click.Command:
+        def run(**given: Any) -> None:
+            _run(name, **given)
+
+        run.__doc__ = function.__doc__
+        for option in reversed(shared):
+            run = option(run)
+        return command.command(name)(run)
+
+    return decorate
+
+
+def _run(
+    name: str, machine: Path, out: Path, yes: bool, no_report: bool, as_json: bool, **given: Any
+) -> None:
+    from acquisition.calibrating import calibrate
+    from acquisition.measuring import ROUTINES, Wiring
+    from acquisition.operator import Operator
+
+    wiring = Wiring(*(given.pop(key) for key in ("controller", "gauge", "simulate", "seed", "feed")))
+    keywords = {key: value for key in ("free", "fix", "sigma") if (value := given.pop(key))}
+    routine = ROUTINES[name](
+        **{key: list(value) if isinstance(value, tuple) else value for key, value in given.items()}
+    )
+    with console.at_the_machine("The readings so far are kept: the same command resumes."):
+        result = calibrate(
+            routine, calib.load_machine(machine), out, wiring, Operator(yes), not no_report, **keywords
+        )
+    console.tell("")
+    fit.conclude(result, out, no_report, as_json)
+
+
+def _count(default: int) -> Callable:
+    return click.option("--count", default=default, show_default=True, help="The number of poses.")
+
+
+@_procedure(
+    "leg-parallelism", click.option("--repeats", default=3, show_default=True, help="Of each leg's travel.")
+)
+def leg_parallelism() -> None:
+    """An Orthoglide, with a dial gauge against each leg in turn.
+
+    Example: calib measure leg-parallelism machine.toml --simulate --out run
+    """
+
+
+@_procedure(
+    "encoders",
+    _count(60),
+    click.option("--by-hand", is_flag=True, help="You choose the poses; nothing is driven."),
+)
+def encoders() -> None:
+    """A machine with more encoders than freedoms. It needs no instrument.
+
+    Example: calib measure encoders machine.toml --controller linuxcnc:localhost --out run
+    """
+
+
+@_procedure(
+    "probe",
+    _count(25),
+    click.option("--height", type=float, metavar="MM", help="The surface's z; else the workspace's bottom."),
+)
+def probe() -> None:
+    """Touch a flat surface at many points.
+
+    Example: calib measure probe machine.toml --controller marlin:COM4 --out run
+    """
+
+
+@_procedure(
+    "distance",
+    _count(60),
+    click.option("--bar", type=float, metavar="MM", help="A ballbar's length. Without it, a draw wire."),
+    click.option(
+        "--centre", type=float, nargs=3, metavar="X Y Z", help="Its fixed ball; else the workspace's middle."
+    ),
+)
+def distance() -> None:
+    """A draw wire or a ballbar.
+
+    Example: calib measure distance machine.toml --controller grbl:COM4 --gauge "qsb:COM5?scale=0.005" --out run
+    """
+
+
+@_procedure(
+    "poses",
+    _count(40),
+    click.option(
+        "--from", "source", metavar="FILE", help="The instrument's file, read at the end; else you type."
+    ),
+    options.frame,
+)
+def poses() -> None:
+    """A tracker or a measuring machine.
+
+    Example: calib measure poses machine.toml --controller pi:COM6 --from tracker.csv --out run
+    """
