@@ -16,6 +16,7 @@ __all__, __getattr__ = lazy_names(
             "measure_distance",
             "measure_poses",
         ],
+        "acquisition.recording": ["measure_dynamics"],
         "acquisition.operator": ["Paused"],
         "acquisition.writeback": ["apply", "rollback"],
     },

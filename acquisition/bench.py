@@ -62,6 +62,6 @@ class Bench:
     def set_up_by_hand(self, instruction: str, only_once: bool) -> None:
         """Have the operator place something. A script may take that as done only if it is needed once."""
         self.operator.tell(instruction)
-        typed = all(gauge.typed for gauge in self.gauges)
-        if not (self.operator.yes and (only_once or typed or self.virtual)):
+        # Where readings are typed, the next one is the go-ahead.
+        if not (self.operator.yes and (only_once or self.gauges[0].typed or self.virtual)):
             self.operator.choose("  Enter when it is ready:", {"": "ready"})

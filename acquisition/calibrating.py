@@ -4,6 +4,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from acquisition.addresses import rooted
 from acquisition.measuring import Wiring, measure
 from acquisition.operator import Operator
@@ -14,7 +16,8 @@ from calib.files.folders import add_files
 from calib.identify.options import Options, split_names, split_noise
 from calib.model.machine import Machine
 from calib.reports.folder import RECORD_FILE
-from calib.reports.result import Result, add_result
+from calib.reports.result import Result
+from calib.reports.stored import add_result
 from calib.tables.reader import read_table
 from calib.tables.writer import table_text
 
@@ -29,22 +32,33 @@ def calibrate(
     **keywords: Any,
 ) -> Result:
     """Measure, fit with `keywords`, and put the result beside the journal."""
-    if (folder / RECORD_FILE).exists():
-        raise InputError("already holds an earlier result", "Name a new folder.", str(folder))
+    require_no_result(folder)
     # A misspelt option must not come to light only after an hour of measuring.
     free = keywords.get("free")
+    choices = {key: keywords[key] for key in ("frame", "estimator") if key in keywords}
     Options(
         None if free is None else split_names(free),
         split_names(keywords.get("fix")),
         sigma=split_noise(keywords.get("sigma")),
+        **choices,
     ).free_parameters(machine)
     running, table = measure(routine, machine, folder, wiring, operator)
-    # On disk first: if the fit fails, the table is there for another.
-    name = f"data/{routine.name}.csv"
-    add_files(folder, {name: table_text(table, table.attrs["units"]).encode()})
-    result = fit(running, read_table(folder / name), **routine.fit_options() | keywords)
+    result = fit(running, on_disk(table, folder), **routine.fit_options() | keywords)
     add_result(result, folder, report, _repetition(routine, wiring))
     return result
+
+
+def require_no_result(folder: Path) -> None:
+    """Refuse a folder whose run has ended."""
+    if (folder / RECORD_FILE).exists():
+        raise InputError("already holds an earlier result", "Name a new folder.", str(folder))
+
+
+def on_disk(table: pd.DataFrame, folder: Path) -> pd.DataFrame:
+    """The table, saved and read again: if the fit fails, it is there for another."""
+    name = f"data/{table.attrs['name']}.csv"
+    add_files(folder, {name: table_text(table, table.attrs["units"]).encode()})
+    return read_table(folder / name)
 
 
 def _repetition(routine: Routine, wiring: Wiring) -> dict[str, Any] | None:

@@ -12,20 +12,23 @@ from acquisition.measuring import ROUTINES, Wiring
 from acquisition.operator import Operator
 from acquisition.writeback import apply_with
 from calib.api import check, fit
+from calib.dynamics.identification import DynamicOptions
 from calib.errors import CalibError, suggest
 from calib.files.document import Section, is_number, parse_document
 from calib.files.text import decode, read_bytes
+from calib.forces import identify_dynamics
 from calib.identify.options import Options
 from calib.model.machine_file import load_machine
 from calib.reports.result import Result
+from calib.tables.reader import read_table
 from calib.trust.findings import VERDICTS
 
 _TYPES: dict[str, tuple[type, ...]] = {
-    **dict.fromkeys(("prior", "validate", "keep_outliers", "simulate", "by_hand"), (bool,)),
+    **dict.fromkeys(("prior", "validate", "keep_outliers", "simulate", "by_hand", "physical"), (bool,)),
     **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source"), (str,)),
-    **dict.fromkeys(("free", "fix", "kind", "gauge"), (str, list)),
+    **dict.fromkeys(("free", "fix", "kind", "gauge", "friction"), (str, list)),
     **dict.fromkeys(("count", "repeats", "seed"), (int,)),
-    **dict.fromkeys(("feed", "height", "bar"), (int, float)),
+    **dict.fromkeys(("feed", "height", "bar", "period", "cutoff"), (int, float)),
     "sigma": (str, list, dict),
     "centre": (list,),
 }
@@ -50,6 +53,8 @@ def run_job(path: Path, out: Path | None) -> Outcome:
         _run(path, _new_folder(out or path.parent / "runs", path), outcome)
     except CalibError as error:
         outcome.code, outcome.problems = error.exit_code, [*outcome.problems, str(error)]
+    except Exception as error:  # even a fault of ours must not stop the other jobs
+        outcome.code, outcome.problems = 2, [*outcome.problems, f"unexpected {error!r}"]
     return outcome
 
 
@@ -67,7 +72,11 @@ def _values(section: Section, names: list[str]) -> dict[str, Any]:
         items_fit = not isinstance(value, list) or all(
             is_number(v) if name == "centre" else isinstance(v, str) for v in value
         )
-        if type(value) not in _TYPES[name] or not items_fit:
+        if (
+            type(value) not in _TYPES[name]
+            or not items_fit
+            or (type(value) is float and not is_number(value))
+        ):
             raise section.error(
                 f"'{name}' is {value!r:.40}, which is of the wrong type",
                 "See the manual's page on scripts.",
@@ -82,13 +91,23 @@ def _names(options: Any) -> list[str]:
 
 def _run(path: Path, folder: Path, outcome: Outcome) -> None:
     job = parse_document(decode(read_bytes(path), str(path)), str(path))
-    job.allow(("format", "machine", "tables", "measure", "fit", "accept", "apply"))
+    job.allow(("format", "machine", "tables", "measure", "fit", "identify", "accept", "apply"))
     if "machine" not in job.values or ("tables" in job.values) == ("measure" in job.values):
         raise job.error(
             "a job needs 'machine', and either 'tables' or [measure]", "See the manual's page on scripts."
         )
-    job.section("fit").allow(_names(Options))
-    keywords, limits = _values(job.section("fit"), _names(Options)), _limits(job.section("accept"))
+    dynamic = "identify" in job.values
+    if dynamic and ({"fit", "measure"} & job.values.keys() or len(job.words("tables")) != 1):
+        raise job.error("[identify] takes one log in 'tables'", "Remove [fit] and [measure].", "identify")
+    section, known = (
+        (job.section("identify"), _names(DynamicOptions))
+        if dynamic
+        else (job.section("fit"), _names(Options))
+    )
+    section.allow(known)
+    keywords, limits = _values(section, known), _limits(job.section("accept"))
+    if limits["table"]:
+        read_table(path.parent / limits["table"])  # before anything is measured
     machine, operator, wiring = (
         load_machine(path.parent / job.get("machine", str)),
         Operator(yes=True),
@@ -98,11 +117,14 @@ def _run(path: Path, folder: Path, outcome: Outcome) -> None:
     if "measure" in job.values:
         routine, wiring = _procedure(job.section("measure"), path.parent)
         outcome.folder = str(folder)
-        result = calibrate(routine, machine, folder, wiring, operator, **keywords)
+        result: Any = calibrate(routine, machine, folder, wiring, operator, **keywords)
     elif applying:
         raise job.error("only what was measured in this job can be applied", "Use 'calib apply'.", "apply")
     else:
-        result = fit(machine, [path.parent / name for name in job.words("tables")], **keywords)
+        tables = [path.parent / name for name in job.words("tables")]
+        result = (
+            identify_dynamics(machine, tables[0], **keywords) if dynamic else fit(machine, tables, **keywords)
+        )
         outcome.folder = str(result.save(folder))
     outcome.verdict, outcome.problems = result.verdict, _breaches(result, limits, path.parent)
     outcome.code = int(bool(outcome.problems))
@@ -132,16 +154,17 @@ def _limits(section: Section) -> dict[str, Any]:
     return numbers | {"verdict": verdict, "table": section.get("table", str)}
 
 
-def _breaches(result: Result, limits: dict[str, Any], folder: Path) -> list[str]:
+def _breaches(result: Any, limits: dict[str, Any], folder: Path) -> list[str]:
     problems = []
     if VERDICTS.index(result.verdict) > VERDICTS.index(limits["verdict"]):
         problems.append(f"the result is {result.verdict}: {result.warnings[0]['message']}")
     lengths = result.parameters.query("unit == 'mm'")
     figures = {
         "rms": ("the error", result.rms["held_out"] or result.rms["after"]),
-        "tool": ("the tool's worst σ", result.to_dict()["tool"]["position"]["worst"]),
         "change": ("the largest change of a length", (lengths["value"] - lengths["nominal"]).abs().max()),
     }
+    if isinstance(result, Result):
+        figures["tool"] = "the tool's worst σ", result.to_dict()["tool"]["position"]["worst"]
     if limits["table"]:
         figures["tolerance"] = (
             f"the largest error on {limits['table']}",

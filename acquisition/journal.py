@@ -9,6 +9,7 @@ from typing import Any
 from calib.errors import InputError
 from calib.files.document import FORMAT, format_problem
 from calib.files.text import read_bytes
+from calib.reports.folder import RECORD_FILE
 
 JOURNAL_FILE = "journal.jsonl"
 Row = dict[str, Any]
@@ -47,8 +48,15 @@ class Journal:
             self.rows[int(entry["step"])] = None if entry["row"] is None else dict(entry["row"])
 
     def begin(self, header: Row) -> None:
-        """Start a new run."""
-        self._append({"format": FORMAT, **header})
+        """Start a new run, unless one has begun."""
+        if not self.header:
+            self._append({"format": FORMAT, **header})
+
+    def require_same(self, run: Row) -> None:
+        """Refuse to resume a run that was described otherwise."""
+        if differing := [key for key in run if self.header and self.header.get(key) != run[key]]:
+            mend = "Resume with the same command, or name a new folder."
+            raise InputError(f"holds a run that differs in its {differing[0]}", mend, str(self.path.parent))
 
     def record(self, step: int, row: Row | None) -> None:
         """Keep a step's reading, or with None note that it is skipped."""
@@ -80,3 +88,13 @@ class Journal:
             ) from None
         self._length += len(line)
         self._replay(json.loads(line))
+
+
+def open_journal(folder: Path) -> Journal:
+    """The journal to begin or resume in `folder`, which must hold nothing else unless it holds that."""
+    if folder.is_file() or (
+        folder.is_dir() and any(folder.iterdir()) and not (folder / JOURNAL_FILE).exists()
+    ):
+        held = "an earlier result" if (folder / RECORD_FILE).exists() else "other files"
+        raise InputError(f"already holds {held}", "Name a new folder.", str(folder))
+    return Journal(folder)

@@ -16,7 +16,7 @@ from acquisition.controllers.base import Controller
 from acquisition.controllers.virtual import STATE_FILE, Virtual
 from acquisition.gauges import gauge_for
 from acquisition.gauges.virtual import VirtualGauge
-from acquisition.journal import JOURNAL_FILE, Journal, Row
+from acquisition.journal import Journal, Row, open_journal
 from acquisition.motion import Guard, Mover, stopping_on_fault
 from acquisition.operator import MOVES_HELP, Operator
 from acquisition.routines.base import Routine, Step
@@ -31,8 +31,7 @@ from calib.errors import InputError, counted
 from calib.files.document import is_number
 from calib.formats.base import Numbers
 from calib.model.machine import Machine
-from calib.model.machine_file import load_machine, parse_machine, with_values
-from calib.reports.folder import RECORD_FILE
+from calib.model.machine_file import as_machine, parse_machine, with_values
 from calib.reports.record import checksum
 
 ROUTINES: dict[str, Any] = {
@@ -70,18 +69,17 @@ def measure(
     routine: Routine, machine: Machine, folder: Path, wiring: Wiring, operator: Operator
 ) -> tuple[Machine, pd.DataFrame]:
     """The machine as its controller ran it, and the table. A journal in `folder` is resumed."""
-    journal = _journal(folder)
+    journal = open_journal(folder)
     controller = controller_for(wiring.controller_url(folder), machine, operator)
     run = {
         "procedure": routine.name,
-        "options": asdict(routine),
+        # The instrument's file is read last, and its name may need correcting then.
+        "options": {key: bool(value) if key == "source" else value for key, value in asdict(routine).items()},
         "machine": checksum(machine.text.encode()),
         "controller": controller.address.scheme,
     }
     run |= {"seed": controller.address.options.get("seed", "0")} if isinstance(controller, Virtual) else {}
-    if differing := [key for key in run if journal.header and journal.header.get(key) != run[key]]:
-        mend = "Resume with the same command, or name a new folder."
-        raise InputError(f"holds a run that differs in its {differing[0]}", mend, str(folder))
+    journal.require_same(run)
     if not journal.header or len(journal.rows) < len(journal.header["steps"]):
         operator.require()
         with controller:
@@ -94,15 +92,6 @@ def measure(
     if isinstance(controller, Virtual):
         table["simulated"] = 1  # marks whatever is fitted to it, here or later
     return running, table
-
-
-def _journal(folder: Path) -> Journal:
-    if folder.is_file() or (
-        folder.is_dir() and any(folder.iterdir()) and not (folder / JOURNAL_FILE).exists()
-    ):
-        held = "an earlier result" if (folder / RECORD_FILE).exists() else "other files"
-        raise InputError(f"already holds {held}", "Name a new folder.", str(folder))
-    return Journal(folder)
 
 
 def _steps(header: Row) -> list[Step]:
@@ -151,6 +140,11 @@ def _take_readings(
             Mover(controller, guard, operator, rest_pose(running), wiring.feed),
         )
         routine.require(bench)
+        if routine.needs_hands(bench) and not (
+            simulated or operator.present or controller.by_hand or gauges[0].typed
+        ):
+            mend = "Run it in a terminal: --yes gives consent, but cannot move a gauge."
+            raise InputError("someone must place the instrument between moves", mend)
         for path, in_workspace in routine.paths(steps, bench):
             guard.require(path, in_workspace)
         if journal.header:
@@ -190,8 +184,7 @@ def _running_machine(controller: Controller) -> tuple[Machine, Numbers]:
 def _measured(
     routine: Routine, machine: MachineLike, folder: str | PathLike[str], yes: bool = False, **wiring: Any
 ) -> pd.DataFrame:
-    machine = machine if isinstance(machine, Machine) else load_machine(machine)
-    return measure(routine, machine, Path(folder), Wiring(**wiring), Operator(yes))[1]
+    return measure(routine, as_machine(machine), Path(folder), Wiring(**wiring), Operator(yes))[1]
 
 
 def measure_leg_parallelism(

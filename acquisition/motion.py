@@ -138,6 +138,8 @@ class Mover:
                 self.controller.address.name,
             )
         self.here = pose
+        if hasattr(self.controller, "link"):  # nothing typed while a real machine moved can be of this pose
+            self.operator.discard_typed()
 
 
 @contextmanager

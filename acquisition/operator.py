@@ -49,6 +49,20 @@ class Operator:
         print(for_stream(sys.stderr, printable(prompt)), end="", file=sys.stderr, flush=True)
         return input()
 
+    def discard_typed(self) -> None:
+        """Forget what was typed ahead, such as a reading that a wedge cable sent twice."""
+        if self._read_line != self._from_terminal or not (sys.stdin and sys.stdin.isatty()):
+            return
+        if sys.platform == "win32":
+            import msvcrt
+
+            while msvcrt.kbhit():
+                msvcrt.getwch()
+        else:
+            import termios
+
+            termios.tcflush(sys.stdin, termios.TCIFLUSH)
+
     def _ask(self, prompt: str) -> str:
         self.require()
         try:

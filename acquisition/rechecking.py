@@ -1,16 +1,17 @@
 """A short repeat of the procedure behind a result, after it has been applied."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
-
-import pandas as pd
 
 from acquisition.controllers.virtual import STATE_FILE
 from acquisition.journal import Journal
 from acquisition.measuring import ROUTINES, Wiring, measure
 from acquisition.operator import Operator
+from calib.api import check
 from calib.reports.result import load_result
+from calib.reports.words import figure
 
 _SHORT = {"repeats": 1, "count": 12}
 
@@ -23,8 +24,8 @@ def can_recheck(folder: Path) -> bool:
 
 def recheck(
     folder: Path, controller: str | None, gauges: Sequence[str], simulate: bool, operator: Operator
-) -> pd.DataFrame:
-    """New measurements. Their journal goes into a new folder inside the result's."""
+) -> str:
+    """How well the geometry that the controller runs meets new measurements. Their journal goes inside the result."""
     header = Journal(folder).header
     options = {
         name: min(value, _SHORT[name]) if name in _SHORT else value
@@ -33,10 +34,13 @@ def recheck(
     if simulate:
         controller = f"virtual:{folder.absolute().parent / STATE_FILE}?seed={header.get('seed', 0)}"
     place = next(path for path in (folder / f"check-{n}" for n in count(1)) if not path.exists())
-    return measure(
-        ROUTINES[header["procedure"]](**options),
-        load_result(folder).nominal,
-        place,
-        Wiring(controller, gauges),
-        operator,
-    )[1]
+    result, routine = load_result(folder), ROUTINES[header["procedure"]](**options)
+    running, table = measure(routine, result.nominal, place, Wiring(controller, gauges), operator)
+    outcome = check(
+        replace(result, machine=running), table, new_setup=routine.fit_options().get("frame") != "base"
+    )
+    now, then = (figure(outcome["rms"][key], outcome["rms_unit"]) for key in ("after", "before"))
+    return (
+        f"Error (rms) on {len(table)} new readings: {now} with the geometry that it "
+        f"runs now, {then} with the old one"
+    )

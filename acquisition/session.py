@@ -78,8 +78,10 @@ class Session:
         self._block, self._shift, self._asking = None, 0.0, not self.operator.yes
         self.routine.set_up(reference, self.bench, again=bool(earlier))
         if earlier:
+            self.operator.tell(f"  First, to find the zero again, an earlier step: {reference.title}")
             shift = earlier[0][1]["gauge"] - self.routine.read(reference, self.bench)["gauge"]
             self._shift = shift if abs(shift) > SLIP / 2 else 0.0  # less is only noise: the zero was kept
+            self.operator.tell(f"  Its zero has moved by {-self._shift:+z.3f} mm. Now: {step.title}")
         self._block = step.block
         if reference is not step:
             self.routine.go_to(step, self.bench)

@@ -19,11 +19,12 @@ from calib.files.document import FORMAT, format_problem, is_number
 from calib.files.editing import replace_content
 from calib.files.text import decode, read_bytes
 from calib.formats.base import Numbers, Reading
-from calib.reports.result import Result, load_result
+from calib.reports.result import Result, geometry, load_result
 from calib.reports.words import aligned
 from calib.transfer import cautions, subject_of
 
 BACKUPS = "backups"
+_UNFINISHED = "backups/unfinished"  # there from the first write to the last read-back
 
 
 def apply(
@@ -46,7 +47,7 @@ def apply_with(
     folder: Path, url: str | None, simulate: bool, operator: Operator, force: bool = False
 ) -> Path | None:
     """`apply`, for a given operator."""
-    result = load_result(folder)
+    result = geometry(load_result(folder))
     device = _controller(folder, result, url, simulate, operator)
     if result.simulated and not isinstance(device, Virtual):
         raise RejectedError(
@@ -56,6 +57,11 @@ def apply_with(
         )
     notes = cautions(result, force)
     operator.require()
+    if not result.to_dict()["change_is_significant"]:
+        notes.append("The changes are within their error bars: there is nothing to correct.")
+        if operator.yes and not force:
+            operator.tell(f"{notes[-1]} --force writes them all the same.")
+            return None
     with device:
         device.require("write")
         reading = device.read_geometry()
@@ -86,18 +92,25 @@ def _require_unchanged(folder: Path, result: Result, device: Controller, reading
         changed = differences(device.running(reading), then, 3 * device.resolution + 1e-4)
     if changed:
         cause = f"its geometry has changed since the measurements were made ({listing(changed, 4)})"
-        raise RejectedError(
-            cause, "Measure again, or roll back to the geometry of that time.", device.address.name
-        )
+        mend = "Measure again, or roll back to the geometry of that time."
+        if (folder / _UNFINISHED).exists():
+            mend = f'An earlier write was cut off. First run: calib rollback "{folder}" --controller URL'
+        raise RejectedError(cause, mend, device.address.name)
 
 
 def _change(
     folder: Path, device: Controller, reading: Reading, wanted: Numbers, notes: Sequence[str], reason: str
 ) -> Path | None:
     operator = device.operator
-    if not (changed := differences(reading.settings, wanted, device.resolution)):
+    changed, mark = differences(reading.settings, wanted, device.resolution), folder / _UNFINISHED
+    if not changed and not mark.exists():
         operator.tell("The controller holds these values already.")
         return None
+    if not changed:
+        notes = [
+            *notes,
+            "It runs these values, but an earlier write was cut off, perhaps before they were stored.",
+        ]
     rows = [
         (
             key,
@@ -111,13 +124,15 @@ def _change(
     if not operator.confirm("Take gauges out of the way. Write these values, and home?"):
         operator.tell("Nothing was changed.")
         return None
-    backup = _back_up(folder, device, reading, reason)
+    backup = _back_up(folder, device, reading, reason) if changed else backups_in(folder)[-1]
+    mark.touch()
     try:
         _write(device, reading, wanted)
         with stopping_on_fault(device):
             device.home()
     except BaseException as error:
         raise _undone(device, reading, wanted, backup, error) from None
+    mark.unlink()
     operator.tell(f"Written, read back and homed. Backup: {backup}")
     return backup
 
@@ -147,6 +162,7 @@ def _undone(
             f'Reset it, then: calib rollback "{backup}" --controller URL'
         )
         return DeviceError(cause, mend, device.address.name)
+    (backup.parent.parent / _UNFINISHED).unlink()
     return DeviceError(
         cause, "The old geometry is restored and read back; home before moving.", device.address.name
     )
@@ -207,7 +223,7 @@ def rollback(
             )
         path = applied[-1]
     stored, folder = _read_backup(path), path.absolute().parent.parent
-    device = _controller(folder, load_result(folder), controller, simulate, operator)
+    device = _controller(folder, geometry(load_result(folder)), controller, simulate, operator)
     if stored.get("controller") != device.address.scheme:
         raise InputError(
             f"it is of a {stored.get('controller')} controller", "Name that controller.", str(path)

@@ -1,30 +1,31 @@
 """The functions that users call: each joins the layers below and adds nothing of its own."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
-
-import pandas as pd
+from typing import Any
 
 from calib.errors import InputError
+from calib.files.document import is_number
+from calib.forces import identify_dynamics
 from calib.identify.estimator import Progress, quietly
 from calib.identify.options import Names, Noise, Options, split_names, split_noise
 from calib.model.machine import Machine
-from calib.model.machine_file import load_machine
+from calib.model.machine_file import as_machine
 from calib.reports.checking import check_record, check_summary
 from calib.reports.comparing import comparison_record, comparison_summary
-from calib.reports.folder import MACHINE_FILE, RECORD_FILE
+from calib.reports.dynamics_checking import dynamics_check_record, payload_record
+from calib.reports.dynamics_result import DynamicsResult
+from calib.reports.dynamics_summary import dynamics_check_summary, payload_summary
+from calib.reports.folder import RECORD_FILE
 from calib.reports.history import history_record, history_summary
 from calib.reports.outcome import Outcome
-from calib.reports.record import checksum, covariance_table, fit_record, jsonable
-from calib.reports.result import Result, load_result
+from calib.reports.record import checksums_of, covariance_table, fit_record, inputs_of, jsonable
+from calib.reports.result import Result, geometry, load_result
 from calib.reports.trust_record import accuracy_table, residual_table, trust_record
-from calib.tables.reader import parse_table, read_table
-from calib.tables.table import Table
+from calib.tables.reader import parse_table
+from calib.tables.table import Table, TableLike, distinct_tables
 from calib.trust.assessment import Assessment, calibrate
-
-TableLike: TypeAlias = pd.DataFrame | str | PathLike[str]
 
 
 def fit(
@@ -55,8 +56,8 @@ def fit(
     decimal: as in `read_table`, for tables given as paths.
     progress: called with a few words as each stage begins.
     """
-    machine = machine if isinstance(machine, Machine) else load_machine(machine)
-    given = _tables(
+    machine = as_machine(machine)
+    given = distinct_tables(
         (part for entry in tables for part in (entry if isinstance(entry, list | tuple) else [entry])),
         decimal,
     )
@@ -77,9 +78,8 @@ def fit(
 
 def _result(assessment: Assessment, nominal: Machine, tables: Sequence[Table]) -> Result:
     accuracy = assessment.accuracy
-    inputs = {MACHINE_FILE: nominal.text.encode(), **{table.name: table.content() for table in tables}}
-    checksums = {name: checksum(content) for name, content in inputs.items()}
-    record = fit_record(accuracy.fitted, accuracy.machine, accuracy.knowledge, checksums)
+    inputs = inputs_of(nominal, tables)
+    record = fit_record(accuracy.fitted, accuracy.machine, accuracy.knowledge, checksums_of(inputs))
     record["rms"]["held_out"] = assessment.held_out
     record = jsonable({"format": record["format"]} | trust_record(assessment) | record)
     stored = (
@@ -90,37 +90,18 @@ def _result(assessment: Assessment, nominal: Machine, tables: Sequence[Table]) -
     return Result(accuracy.machine, nominal, *stored, record, inputs)
 
 
-def refit(result: Result, **changes: Any) -> Result:
-    """Fit a result's own inputs again, with some keywords of `fit` changed."""
+def refit(result: Result | DynamicsResult, **changes: Any) -> Any:
+    """Fit a result's own inputs again, with some keywords of `fit` or of `identify_dynamics` changed."""
     record = result.to_dict()
     options = record["options"] | changes
     tables = [parse_table(result._inputs[t["file"]], t["file"], options["decimal"]) for t in record["tables"]]
+    if isinstance(result, DynamicsResult):
+        return identify_dynamics(result.machine, tables[0], **options)
     return fit(result.nominal, tables, **options)
 
 
-def _tables(entries: Iterable[TableLike], decimal: str | None = None) -> list[Table]:
-    """The tables, each under a name of its own."""
-    tables: list[Table] = []
-    for entry in entries:
-        table = Table(read_table(entry, decimal=decimal) if isinstance(entry, str | PathLike) else entry)
-        if twin := next((other for other in tables if other.content() == table.content()), None):
-            raise InputError(
-                f"is the same table as {twin.file}",
-                "Give it once: twice would halve its variance.",
-                table.file,
-            )
-        taken, name, number = {MACHINE_FILE, *(other.name.lower() for other in tables)}, Path(table.name), 1
-        while table.name.lower() in taken:
-            number += 1
-            table.name = f"{name.stem}-{number}{name.suffix}"
-        tables.append(table)
-    if not tables:
-        raise InputError("there is no table to fit", "Give at least one.")
-    return tables
-
-
 def check(
-    result: Result,
+    result: Result | DynamicsResult,
     table: TableLike,
     *,
     new_setup: bool = False,
@@ -130,16 +111,29 @@ def check(
     """The errors of `result` on new measurements.
 
     The instrument is taken to stand as it did in the fit, unless `new_setup`. With a `tolerance` (mm; degrees
-    for angle encoders), `outcome['passed']` says whether every row is within it.
+    for angle encoders), `outcome['passed']` says whether every row is within it. For dynamics it is on each
+    drive's rms error, in N or N·m.
     """
+    if tolerance is not None and not (is_number(tolerance) and tolerance >= 0):
+        raise InputError(f"{tolerance} is not a tolerance", "Give a number that is not negative.")
+    if isinstance(result, DynamicsResult):
+        return Outcome(
+            jsonable(dynamics_check_record(result, distinct_tables([table])[0], tolerance)),
+            dynamics_check_summary,
+        )
     return Outcome(
-        jsonable(check_record(result, _tables([table])[0], new_setup, tolerance, kind)), check_summary
+        jsonable(check_record(result, distinct_tables([table])[0], new_setup, tolerance, kind)), check_summary
     )
 
 
-def compare(first: Result, second: Result) -> Outcome:
-    """How far the tool moves from one result to the other for the same joints, with the change of frames removed."""
-    return Outcome(jsonable(comparison_record(first, second)), comparison_summary)
+def compare(first: Result | DynamicsResult, second: Result | DynamicsResult) -> Outcome:
+    """How far the tool moves from one result to the other for the same joints, with the change of frames removed.
+
+    For two results of `identify_dynamics`: the payload that the second carries beyond the first.
+    """
+    if isinstance(first, DynamicsResult) and isinstance(second, DynamicsResult):
+        return Outcome(jsonable(payload_record(first, second)), payload_summary)
+    return Outcome(jsonable(comparison_record(geometry(first), geometry(second))), comparison_summary)
 
 
 def history(*folders: str | PathLike[str]) -> Outcome:
@@ -152,7 +146,8 @@ def history(*folders: str | PathLike[str]) -> Outcome:
             else sorted(path.parent for path in folder.glob(f"*/{RECORD_FILE}"))
         )
         found += inside or [folder]
+    results = {str(path): load_result(path) for path in found}
     return Outcome(
-        jsonable(history_record([(str(path), load_result(path)) for path in dict.fromkeys(found)])),
+        jsonable(history_record([(name, r) for name, r in results.items() if isinstance(r, Result)])),
         history_summary,
     )

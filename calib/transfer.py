@@ -13,11 +13,14 @@ from calib.files.document import is_number
 from calib.files.text import decode, plain, read_bytes
 from calib.formats import exporting, importing, programs
 from calib.formats.correcting import Corrector
+from calib.formats.inertias import export_dynamics
 from calib.model.goals import POSE, POSE_UNITS
 from calib.model.machine import Machine
 from calib.model.postures import pose_columns, require_reach
 from calib.model.workspace import sample_workspace
-from calib.reports.result import Result
+from calib.reports.dynamics_result import DynamicsResult
+from calib.reports.result import Result, geometry
+from calib.reports.stored import Stored
 from calib.tables.table import Table
 
 
@@ -30,7 +33,11 @@ def import_files(*paths: str | PathLike[str], source: str | None = None) -> impo
 
 
 def export(
-    result: Result | Machine, to: str, *, update: str | PathLike[str] | None = None, force: bool = False
+    result: Result | DynamicsResult | Machine,
+    to: str,
+    *,
+    update: str | PathLike[str] | None = None,
+    force: bool = False,
 ) -> exporting.Export:
     """The geometry in a controller's form, refitted to what that can hold.
 
@@ -42,6 +49,11 @@ def export(
             result, result, sample_workspace(result, result.kinematics.around_home(100, 0.1)).states
         )
         return exporting.export(subject, to, None if update is None else Path(update))
+    if isinstance(result, DynamicsResult):
+        if update:
+            raise InputError("dynamics are written whole, not updated", "Send the output to a file.")
+        notes, exported = cautions(result, force), export_dynamics(result.machine, result.to_dict(), to)
+        return replace(exported, notes=notes + exported.notes)
     if result.simulated and update:
         raise RejectedError(
             "the result is simulated, so it cannot go into a real controller's file", "Leave out --update."
@@ -57,7 +69,7 @@ def subject_of(result: Result) -> exporting.Subject:
     return exporting.Subject(result.machine, result.nominal, states[~np.isnan(states[:, 0])])
 
 
-def cautions(result: Result, force: bool) -> list[str]:
+def cautions(result: Stored, force: bool) -> list[str]:
     """What to say before a result is used. Raises for a rejected one, unless `force`."""
     simulated = ["Mind that the result is simulated."] * result.simulated
     if result.verdict == "good":
@@ -70,7 +82,7 @@ def cautions(result: Result, force: bool) -> list[str]:
 
 def correct(result: Result, poses: pd.DataFrame, *, force: bool = False) -> pd.DataFrame:
     """For wanted poses, the targets to send to a controller that still runs the nominal geometry."""
-    cautions(result, force)
+    cautions(geometry(result), force)
     table, kinematics = Table(poses), result.machine.kinematics
     columns = pose_columns(
         kinematics, table, "goal_" if any(table.has(f"goal_{name}") for name in POSE) else ""
@@ -97,7 +109,7 @@ def correct_program(
 
     `origin` is where the program's zero lies in the base frame.
     """
-    cautions(result, force)
+    cautions(geometry(result), force)
     if not (is_number(tolerance) and tolerance >= 0.001):
         raise InputError(f"a tolerance of {tolerance} cannot be kept", "Give 0.001 mm or more.")
     text = plain(decode(read_bytes(Path(path)), str(path)))

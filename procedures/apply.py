@@ -4,7 +4,6 @@ from pathlib import Path
 
 import click
 
-import calib
 from procedures import console, options
 
 
@@ -43,5 +42,4 @@ def command(
         if not can_recheck(folder):
             console.tell(f"To check it, measure a few poses and run: calib check {folder} TABLE")
         elif check or (changed and not yes and operator.confirm("Check it with a short measurement?")):
-            table = recheck(folder, controller, gauge, simulate, operator)
-            console.show(str(calib.check(calib.load_result(folder), table, new_setup=True)))
+            console.show(recheck(folder, controller, gauge, simulate, operator))

@@ -66,22 +66,33 @@ def progress() -> Iterator[Callable[[str], None]]:
 
 
 @contextmanager
-def at_the_machine(afterwards: str) -> Iterator[None]:
-    """Treat a request to terminate like Ctrl-C, so that the machine is stopped; and say how to go on."""
+def at_the_machine(afterwards: str, moves: bool = True) -> Iterator[None]:
+    """Treat a request to terminate, or a lost terminal, like Ctrl-C, so that the machine is stopped; and
+    say how to go on.
+    """
     from acquisition.operator import Paused
 
     can_catch = threading.current_thread() is threading.main_thread()
-    former = signal.signal(signal.SIGTERM, signal.default_int_handler) if can_catch else None
+    endings = [
+        getattr(signal, name)
+        for name in ("SIGTERM", "SIGHUP", "SIGBREAK")
+        if can_catch and hasattr(signal, name)
+    ]
+    former = {
+        ending: signal.signal(ending, signal.default_int_handler)
+        for ending in endings
+        if signal.getsignal(ending) != signal.SIG_IGN
+    }
     try:
         yield
     except Paused:
         tell(f"Paused. {afterwards}")
         raise SystemExit(0) from None
     except KeyboardInterrupt:
-        tell(f"Interrupted; the machine was told to stop. {afterwards}")
+        tell(f"Interrupted; the machine was {'' if moves else 'NOT '}told to stop. {afterwards}")
         raise SystemExit(130) from None
     except DeviceError as error:
         raise DeviceError(error.cause, f"{error.mend} {afterwards}".strip(), error.file) from None
     finally:
-        if former is not None:
-            signal.signal(signal.SIGTERM, former)
+        for ending, handler in former.items():
+            signal.signal(ending, handler)

@@ -1,6 +1,6 @@
 """calib fit"""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,12 @@ from procedures import console, options
 @click.command("fit")
 @click.argument("machine", type=options.PATH)
 @click.argument("tables", metavar="TABLE...", nargs=-1, required=True, type=options.PATH)
-@click.option("--out", type=options.PATH, metavar="DIR", help="Write the result folder here.")
+@options.out
 @options.free
 @options.fix
 @click.option("--no-prior", is_flag=True, help="Let the data alone decide what they can see.")
 @options.frame
-@click.option(
-    "--estimator", type=click.Choice(["gauss-markov", "ols"]), default="gauss-markov", show_default=True
-)
+@options.estimator
 @options.sigma
 @click.option(
     "--as", "kind", multiple=True, metavar="KIND", help="The kind of all tables, or of each in turn."
@@ -51,13 +49,26 @@ def run(
     **keywords: Any,
 ) -> None:
     """Fit, save and show. `keywords` are those of `calib.fit`."""
+    produce(
+        lambda progress: calib.fit(machine, tables, progress=progress, **keywords),
+        out,
+        no_report,
+        overwrite,
+        as_json,
+    )
+
+
+def produce(
+    work: Callable[[Any], Any], out: Path | None, no_report: bool, overwrite: bool, as_json: bool
+) -> None:
+    """Make a result with progress shown, save it and show it."""
     from calib.files.folders import require_room
     from calib.reports.folder import RECORD_FILE
 
     if out:
         require_room(out, overwrite, RECORD_FILE)
     with console.progress() as progress:
-        result = calib.fit(machine, tables, progress=progress, **keywords)
+        result = work(progress)
         if out:
             progress("writing the result")
             result.save(out, overwrite=overwrite, report=not no_report)

@@ -10,7 +10,10 @@ import calib
 from calib.errors import CalibError
 from procedures import console
 
-_COMMANDS = "apply check compare correct demo export fit fk gauge history ik import_ measure new rollback run"
+_COMMANDS = (
+    "apply check compare correct demo export fit fk gauge history identify ik import_ "
+    "measure new plan predict rollback run"
+)
 
 
 class _Calib(click.Group):

@@ -9,6 +9,11 @@ import click
 import calib
 from procedures import console, fit, options
 
+_out = click.option(
+    "--out", required=True, type=options.PATH, metavar="DIR", help="For the journal and the result."
+)
+_KEPT = "The readings so far are kept: the same command resumes."
+
 
 @click.group("measure")
 def command() -> None:
@@ -22,16 +27,12 @@ def command() -> None:
 def _procedure(name: str, *own: Callable) -> Callable:
     shared = (
         click.argument("machine", type=options.PATH),
-        click.option(
-            "--out", required=True, type=options.PATH, metavar="DIR", help="For the journal and the result."
-        ),
+        _out,
         *own,
         options.controller,
         options.gauge,
         options.simulate,
-        click.option(
-            "--seed", default=0, type=click.IntRange(0), help="Of the virtual machine's errors and noise."
-        ),
+        options.seed,
         click.option(
             "--feed", default=1500.0, show_default=True, metavar="MM/MIN", help="The speed of moves."
         ),
@@ -67,7 +68,7 @@ def _run(
     routine = ROUTINES[name](
         **{key: list(value) if isinstance(value, tuple) else value for key, value in given.items()}
     )
-    with console.at_the_machine("The readings so far are kept: the same command resumes."):
+    with console.at_the_machine(_KEPT):
         result = calibrate(
             routine, calib.load_machine(machine), out, wiring, Operator(yes), not no_report, **keywords
         )
@@ -141,3 +142,43 @@ def poses() -> None:
 
     Example: calib measure poses machine.toml --controller pi:COM6 --from tracker.csv --out run
     """
+
+
+@command.command("dynamics")
+@click.argument("machine", type=options.PATH)
+@_out
+@click.option("--stream", metavar="URL", help="lines:PORT, which sends one sample to a line.")
+@click.option(
+    "--columns", metavar="NAMES", help="Of a line, as 't [ms],q1,f1'; else t, the joints, their forces."
+)
+@click.option("--seconds", default=30.0, show_default=True, help="How long to record.")
+@options.simulate
+@options.seed
+@options.period
+@options.friction
+@click.option("--yes", is_flag=True, expose_value=False, help="Accepted, though nothing is asked.")
+@options.no_report
+@options.as_json
+def dynamics(
+    machine: Path,
+    out: Path,
+    period: float | None,
+    friction: tuple[str, ...],
+    no_report: bool,
+    as_json: bool,
+    **given: Any,
+) -> None:
+    """Record joints and forces while the controller plays a motion, and identify. It moves nothing itself.
+
+    Example: calib measure dynamics machine.toml --stream lines:COM7 --out run
+    """
+    from acquisition.calibrating import on_disk, require_no_result
+    from acquisition.recording import measure_dynamics
+    from calib.reports.stored import add_result
+
+    require_no_result(out)
+    with console.at_the_machine(_KEPT, moves=False):
+        log = on_disk(measure_dynamics(machine, out, **given), out)
+    result = calib.identify_dynamics(machine, log, period=period, friction=friction)
+    add_result(result, out, not no_report)
+    fit.conclude(result, out, no_report, as_json)

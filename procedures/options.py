@@ -37,3 +37,20 @@ gauge = click.option(
 )
 simulate = click.option("--simulate", is_flag=True, help="Rehearse on a virtual machine.")
 yes = click.option("--yes", is_flag=True, help="Consent to every move and change without being asked.")
+seed = click.option("--seed", default=0, type=click.IntRange(0), help="For what is drawn at random.")
+
+out = click.option("--out", type=PATH, metavar="DIR", help="Write the result folder here.")
+estimator = click.option(
+    "--estimator", type=click.Choice(["gauss-markov", "ols"]), default="gauss-markov", show_default=True
+)
+period = click.option("--period", type=float, metavar="S", help="Of a motion that repeats.")
+friction = click.option(
+    "--friction",
+    type=click.Choice(["direction", "stribeck"]),
+    multiple=True,
+    help="A finer model of it; repeatable.",
+)
+rate = click.option("--rate", type=float, metavar="PER_S", help="Every joint's top rate, in mm or degrees.")
+acceleration = click.option(
+    "--acceleration", type=float, metavar="PER_S2", help="Every joint's top acceleration."
+)

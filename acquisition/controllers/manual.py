@@ -6,6 +6,8 @@ from acquisition.controllers.base import Controller
 from calib.arrays import Array
 from calib.model.goals import POSE
 
+_NEAR = 2.0  # mm or degrees
+
 
 class Manual(Controller):
     """Option `shows`: pose (the default), or joints."""
@@ -28,10 +30,16 @@ class Manual(Controller):
         self.operator.tell(f"  Move to  {wanted}")
         self._pose = pose.copy()
         if "joints" in self.cannot and not self.operator.yes:
-            shown = self.operator.numbers(
-                "  Enter if it shows just that, or type what it shows:", (0, int(self.axes.sum()))
+            self._pose[self.axes] = self._shown(pose[self.axes])
+
+    def _shown(self, wanted: Array) -> Array:
+        while True:
+            typed = self.operator.numbers(
+                "  Enter if it shows just that, or type what it shows:", (0, len(wanted))
             )
-            self._pose[self.axes] = shown or pose[self.axes]
+            miss = np.abs((shown := np.array(typed or wanted)) - wanted).max()
+            if miss <= _NEAR or self.operator.confirm(f"  That is {miss:.3g} from the target. Is it right?"):
+                return shown
 
     def pose(self) -> Array:
         return self._pose

@@ -65,6 +65,10 @@ class Routine(ABC):
         if len(bench.gauges) != 1:
             raise InputError(f"{self.name} takes one gauge, not {len(bench.gauges)}", "Name one.")
 
+    def needs_hands(self, bench: Bench) -> bool:
+        """Whether someone must place an instrument between moves."""
+        return False
+
     def paths(self, steps: list[Step], bench: Bench) -> list[tuple[list[Array], bool]]:
         """Paths that `plan` could not check, each with whether it must stay in the workspace."""
         return []

@@ -9,10 +9,11 @@ from acquisition.bench import Bench
 from acquisition.journal import Row
 from acquisition.motion import Guard, describe
 from acquisition.routines.base import Step, require_count
-from acquisition.routines.poses_to_visit import rest_pose
+from acquisition.routines.poses_to_visit import require_bounds, rest_pose
 from acquisition.routines.visiting import Visiting
 from calib.arrays import Array
 from calib.errors import InputError
+from calib.files.document import is_number
 
 _SAG = 0.05  # mm by which a chord may cut inside the ballbar's sphere
 _HIGHEST = 60.0  # degrees of elevation
@@ -27,15 +28,17 @@ class Distance(Visiting):
     centre: list[float] | None = None
 
     name, kind, gauge_column = "distance", "distance", "distance"
+    _at_sphere = False
 
     def plan(self, guard: Guard, simulated: bool) -> list[Step]:
         if self.bar is None:
             return super().plan(guard, simulated)
         require_count(self.count, 1)
-        if not self.bar > 1 or len(self.centre or "xyz") != 3:
+        if not (is_number(self.bar) and self.bar > 1 and sum(map(is_number, self.centre or (0, 0, 0))) == 3):
             raise InputError(
                 "the ballbar is not described", "Give its length in mm, and perhaps its centre as x, y and z."
             )
+        require_bounds(guard.machine, simulated)
         self._pivot = rest_pose(guard.machine)
         self._pivot[:3] = self.centre or self._pivot[:3]
         # A spiral that rises from the centre's level in three turns; a circle if the machine is planar.
@@ -87,12 +90,25 @@ class Distance(Visiting):
             bench.mover.along(self._arc(bench.mover.start(), step.pose))
 
     def set_up(self, step: Step, bench: Bench, again: bool) -> None:
+        if self._at_sphere:  # the bar may be in by now, and only arcs are safe
+            self.go_to(step, bench)
+        else:
+            self._approach(step, bench, again)
+        self._attach(bench, again)
+
+    def needs_hands(self, bench: Bench) -> bool:
+        return self.bar is not None
+
+    def _approach(self, step: Step, bench: Bench, again: bool) -> None:
         if self.bar is not None and not again and not bench.operator.yes:
             bench.mover.along([self._pivot])
             bench.set_up_by_hand(
                 "Set the ballbar's fixed cup under the tool's ball, then free the tool.", only_once=True
             )
         super().go_to(step, bench)
+        self._at_sphere = self.bar is not None
+
+    def _attach(self, bench: Bench, again: bool) -> None:
         if bench.virtual:
             corner = bench.mover.rest[:3] + bench.machine.kinematics.size * np.array(
                 [0.9, 0.5, -0.4 * bench.guard.axes[2]]
@@ -101,7 +117,7 @@ class Distance(Visiting):
         what = "Hook the wire to the tool" if self.bar is None else "Put the ballbar in"
         bench.set_up_by_hand(
             f"{what}, and zero it again: its zero may have been lost." if again else f"{what}.",
-            only_once=True,
+            only_once=self.bar is None,
         )
 
     def read(self, step: Step, bench: Bench) -> Row:

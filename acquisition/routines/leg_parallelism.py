@@ -76,6 +76,9 @@ class LegParallelism(Routine):
                 f"Name one, or one for each of: {', '.join(self._blocks)}.",
             )
 
+    def needs_hands(self, bench: Bench) -> bool:
+        return len(bench.gauges) == 1
+
     def _gauge(self, step: Step, bench: Bench) -> Gauge:
         return bench.gauges[self._blocks.index(step.block) % len(bench.gauges)]
 
@@ -105,6 +108,8 @@ class LegParallelism(Routine):
             return Doubt(
                 f"it differs by {change:+.3f} mm from the earlier reading at this posture", slipped=True
             )
+        if step.labels["posture"] == "min" and not same and {*zeros, *earlier("max")} == {row["gauge"]}:
+            return Doubt("it has not moved at all, so it may not be touching the leg", slipped=False)
         if zeros and abs(row["gauge"] - zeros[0]) > _LARGEST_CHANGE:
             return Doubt(f"it is {row['gauge'] - zeros[0]:+.2f} mm from the zero posture, which is very much")
         return None

@@ -18,15 +18,20 @@ def rest_pose(machine: Machine) -> Array:
     return pose.round(2) + 0.0
 
 
-def candidates(guard: Guard, simulated: bool) -> Array:
-    """Poses (n, 6) that sample the workspace, rounded to what every controller shows."""
-    machine = guard.machine
+def require_bounds(machine: Machine, simulated: bool) -> None:
+    """Refuse to drive a real machine about with nothing to check its moves against."""
     if not (simulated or machine.workspace or np.isfinite(machine.limits()).all()):
         raise InputError(
             "nothing says where the machine may move",
             "Add [workspace], or limits under [joints].",
             machine.file,
         )
+
+
+def candidates(guard: Guard, simulated: bool) -> Array:
+    """Poses (n, 6) that sample the workspace, rounded to what every controller shows."""
+    machine = guard.machine
+    require_bounds(machine, simulated)
     # Coordinates that the file does not bound stay at the home's on a real machine.
     around = machine.kinematics.around_home(100, 0.08 if simulated else 0)
     poses = machine.kinematics.poses(sample_workspace(machine, around).states)

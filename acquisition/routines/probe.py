@@ -11,6 +11,7 @@ from acquisition.routines.base import Routine, Step, require_count
 from acquisition.routines.poses_to_visit import candidates, rest_pose
 from calib.arrays import Array
 from calib.errors import InputError
+from calib.files.document import is_number
 
 _CLEARANCE, _OVERTRAVEL = 8.0, 4.0  # mm above and below the expected contact
 _UP = np.eye(6)[2]
@@ -30,6 +31,8 @@ class Probe(Routine):
         machine, centre = guard.machine, rest_pose(guard.machine)
         if not guard.axes[2]:
             raise InputError("the machine does not move in z", "Choose another procedure.", machine.file)
+        if self.height is not None and not is_number(self.height):
+            raise InputError(f"a height of {self.height} is not possible", "Give it in mm.")
         self._surface = machine.workspace.get("z", centre[2:3])[0] if self.height is None else self.height
         pool, centre[2] = candidates(guard, simulated)[:, :2], self._surface
         radii = np.minimum(pool.max(axis=0) - centre[:2], centre[:2] - pool.min(axis=0))

@@ -10,7 +10,7 @@ from calib.errors import InputError, suggest
 from calib.files.editing import Change, Files, replace_files
 from calib.formats.base import SAME_GEOMETRY, Context, Format, Numbers, Reading, harmless
 from calib.formats.holding import Held, cost_of, hold
-from calib.formats.listings import LISTINGS
+from calib.formats.listings import LISTINGS, geometry_listing
 from calib.formats.registry import CONTROLLERS
 from calib.formats.reprapfirmware import WORK_MODES
 from calib.formats.urdf_writing import held_parameters, urdf_change, urdf_text
@@ -56,7 +56,7 @@ def export(subject: Subject, target: str, update: Path | None) -> Export:
     if target in LISTINGS:
         if update:
             raise InputError(f"{target} is written whole, not updated", "Send the output to the file.")
-        return Export(LISTINGS[target](subject.machine))
+        return Export(LISTINGS[target](geometry_listing(subject.machine)))
     result, changes = (
         _urdf(subject, update) if target == "urdf" else _controller(subject, CONTROLLERS[target], update)
     )

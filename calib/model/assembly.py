@@ -47,6 +47,12 @@ class Assembly(Placement):
         total[:, :, direct] += seen_as @ self.twist(frame, [self.names[index] for index in direct])
         return total
 
+    def closing(self) -> tuple[Array, Array]:
+        """The move (rows, variables, equations) that closes a unit gap, and the gaps by `names`."""
+        gain = np.zeros((self.rows, len(self.structure.variables), self.structure.equations))
+        gain[:, self._freedom.moving] = self._gain
+        return gain, self._opening
+
     def corrections(self, names: Sequence[str]) -> Array:
         """On a redundant machine: the corrections to the readings by `names`, (rows, joints, names)."""
         return -self._gain[:, : len(self.structure.joints)] @ self.gaps(names)[1]

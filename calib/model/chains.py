@@ -103,13 +103,14 @@ class Frame:
             names = [name for name in argument.derivatives if name in wanted]
             if not names:
                 continue
-            velocity = direction if pivot is None else _cross(direction, self.origin - pivot) * RADIAN
+            velocity = direction if pivot is None else cross(direction, self.origin - pivot) * RADIAN
             for name in names:
                 rate = argument.derivatives[name].value(values)
                 yield name, velocity * rate, None if pivot is None else direction * rate
 
 
-def _cross(a: Array, b: Array) -> Array:
+def cross(a: Array, b: Array) -> Array:
+    """Over the first axis; far quicker than numpy's."""
     return a[_NEXT] * b[_LAST] - a[_LAST] * b[_NEXT]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Array
+from calib.model.bodies import Dynamics
 from calib.model.goals import POSE, POSE_UNITS
 from calib.model.kinematics import Kinematics
 from calib.model.postures import joint_readings, pose_columns, reach_poses, reach_readings
@@ -25,12 +26,14 @@ class Parameter(NamedTuple):
 
 
 class Joint(NamedTuple):
-    """Limits, the encoder's noise and the reading at the homing switch; None where the file is silent."""
+    """Limits, the encoder's noise, the reading at the homing switch, and top rates; None where the file is silent."""
 
     min: float | None = None
     max: float | None = None
     sigma: float | None = None
     switch: float | None = None
+    rate: float | None = None
+    acceleration: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class Machine:
     work_radius: float | None = field(repr=False)  # bounds the workspace about the z axis
     controller: Mapping[str, Any] = field(repr=False)  # what an import noted for the export
     kinematics: Kinematics = field(repr=False)
+    dynamics: Dynamics = field(repr=False)
     borrowed: Sequence[str] = field(repr=False)  # dimensions left at the kind's example values
     text: str = field(repr=False)
     file: str = field(repr=False)

@@ -10,6 +10,7 @@ from calib.errors import suggest
 from calib.files.document import Section, is_number, parse_document
 from calib.files.text import decode, read_bytes
 from calib.model import dh_table
+from calib.model.bodies import read_dynamics
 from calib.model.goals import POSE
 from calib.model.home import assemble_home, unwound
 from calib.model.kinds import kind_document, kind_names
@@ -32,6 +33,7 @@ _KEYS = (
     "parameters",
     "controller",
     "camera",
+    "dynamics",
 )
 _CAMERA_KEYS = ("intrinsics", "pose", "leg_radius", "leg_end_gap", "gamma")
 
@@ -39,6 +41,11 @@ _CAMERA_KEYS = ("intrinsics", "pose", "leg_radius", "leg_end_gap", "gamma")
 def load_machine(path: str | PathLike[str]) -> Machine:
     """Read a machine file. Raises InputError, with the line, if anything in it is wrong."""
     return parse_machine(decode(read_bytes(Path(path)), str(path)), str(path))
+
+
+def as_machine(machine: Machine | str | PathLike[str]) -> Machine:
+    """A machine, or the one in a file."""
+    return machine if isinstance(machine, Machine) else load_machine(machine)
 
 
 def parse_machine(text: str, file: str) -> Machine:
@@ -62,6 +69,7 @@ def parse_machine(text: str, file: str) -> Machine:
         work_radius=document.section("workspace").number("radius", positive=True),
         controller=_controller(document.section("controller")),
         kinematics=_kinematics(structure, settings, sensors, document, defaults),
+        dynamics=read_dynamics(structure, document.section("dynamics"), defaults.section("dynamics")),
         borrowed=[
             name
             for name, p in settings.items()
@@ -132,7 +140,7 @@ def _sensors(structure: Structure, section: Section) -> dict[str, Joint]:
         table = section.section(name)
         table.allow(Joint._fields)
         joint = sensors[name] = Joint(
-            table.number("min"), table.number("max"), table.number("sigma", True), table.number("switch")
+            *(table.number(key, positive=key in ("sigma", "rate", "acceleration")) for key in Joint._fields)
         )
         if joint.min is not None and joint.max is not None and joint.min >= joint.max:
             raise table.error(f"'{name}' has a min that is not below its max", "Swap or correct them.")

@@ -16,6 +16,7 @@ class Closure(NamedTuple):
     """A rod, which holds two chain ends `length` apart, or a ball (no length), where they coincide.
 
     `sense` is the sign with which a rod's ends part as its own joint grows; 0 leaves that to the home.
+    With `cardan`, it starts in a universal joint whose first axis is the x of its start.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Closure(NamedTuple):
     end: Chain
     length: Expression | None = None
     sense: int = 0
+    cardan: bool = False
 
     def names(self) -> set[str]:
         """The joints and parameters in it, apart from those of the platform chain."""
@@ -49,11 +51,15 @@ class Structure:
         """One for each rod and three for each ball."""
         return sum(1 if closure.length else 3 for closure in self.closures)
 
+    @cached_property
+    def chains(self) -> tuple[Chain, ...]:
+        """The platform's, then each closure's start and end."""
+        return (self.platform, *(end for closure in self.closures for end in (closure.start, closure.end)))
+
     def arguments(self) -> Iterator[tuple[Expression, str]]:
         """Every argument and rod length, with its unit."""
-        chains = [self.platform, *(end for closure in self.closures for end in (closure.start, closure.end))]
         yield from (
-            (step.argument, "deg" if step.turns else "mm") for chain in chains for step in chain.steps
+            (step.argument, "deg" if step.turns else "mm") for chain in self.chains for step in chain.steps
         )
         yield from ((closure.length, "mm") for closure in self.closures if closure.length)
 

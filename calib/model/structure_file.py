@@ -34,12 +34,14 @@ def read_structure(section: Section) -> Structure:
 
 
 def _rod(section: Section, name: str) -> Closure:
-    section.allow(("name", "from", "to", "length", "sense"))
+    section.allow(("name", "from", "to", "length", "sense", "cardan"))
     sense = section.number("sense") or 0
     if sense not in (-1, 0, 1):
         raise section.error(f"'sense' is {sense:g}", "Write 1 or -1.", "sense")
     return _ends(section, name)._replace(
-        length=_parsed(section, "length", parse_expression), sense=int(sense)
+        length=_parsed(section, "length", parse_expression),
+        sense=int(sense),
+        cardan=section.get("cardan", bool, False),
     )
 
 

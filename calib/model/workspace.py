@@ -128,3 +128,88 @@ def _regular(kinematics: Kinematics, states: Array) -> Array:
         assembly.motion(assembly.platform)[:, :3] * kinematics.scales[: kinematics.sensed], axis=(1, 2)
     )
     return states[gains <= _NEAR_SINGULAR * np.median(gains)]
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Where a plan may go: a box in the pose coordinates or joints `names`.
+
+    A *place* in it runs from −1 to 1 in each.
+    """
+
+    machine: Machine
+    names: list[str]
+    middle: Array
+    half: Array
+
+    @classmethod
+    def of(cls, machine: Machine, in_joints: bool = False, assume: bool = False) -> "Region":
+        """From [workspace] and the limits; a serial arm's joints if it has no [workspace], or with `in_joints`.
+
+        Coordinates that nothing bounds stay at the home's, unless some room around it is to be `assume`d.
+        """
+        kinematics, (low, high) = machine.kinematics, machine.limits()
+        limited, around = (
+            np.isfinite(low + np.where(np.isinf(low), 0, high)),
+            kinematics.around_home(100, 0.08),
+        )
+        if not machine.structure.closures and (in_joints or not machine.workspace):
+            home, room = kinematics.home, kinematics.scales * 0.7
+            if not (limited.all() or assume):
+                raise InputError(
+                    f"nothing says how far {machine.joints[limited.argmin()]} may move",
+                    "Give its min and max under [joints].",
+                    machine.file,
+                )
+            low, high = (
+                np.where(limited, low, np.maximum(low, home - room)),
+                np.where(limited, high, np.minimum(high, home + room)),
+            )
+            return cls(machine, machine.joints, (low + high) / 2, (high - low) / 2)
+        if not (machine.workspace or limited.all() or assume):
+            raise InputError(
+                "nothing says where the machine may move",
+                "Add [workspace], or limits under [joints].",
+                machine.file,
+            )
+        names, values = coordinates(machine, sample_workspace(machine, around).states)
+        home = coordinates(machine, kinematics.home[None])[1][0]
+        spans = (
+            zip(values.min(axis=0), values.max(axis=0), strict=True)
+            if limited.all() or assume
+            else zip(home, home, strict=True)
+        )
+        low, high = np.array(
+            [machine.workspace.get(name, span) for name, span in zip(names, spans, strict=True)]
+        ).T
+        return cls(machine, names, (low + high) / 2, (high - low) / 2)
+
+    def states(self, places: Array) -> Array:
+        """For `places` (rows, names); NaN out of reach or beyond a singularity."""
+        kinematics, values = self.machine.kinematics, self.middle + places * self.half
+        if self.names == self.machine.joints:
+            return values
+        poses = np.zeros((len(places), 6))
+        poses[:, [POSE.index(name) for name in self.names]] = values
+        states = kinematics.inverse(
+            poses, np.isin(POSE, self.names), retry=not self.machine.structure.closures
+        )
+        if self.machine.structure.closures and not kinematics.redundancy:
+            reached = np.flatnonzero(~np.isnan(states[:, 0]))
+            states[reached[~kinematics.in_home_mode(states[reached])]] = np.nan
+        return states
+
+    def loads(self, places: Array, readings: Array) -> Array:
+        """For each row and each bound, a figure that passes 1 where the bound does."""
+        (low, high), scales = self.machine.limits(), self.machine.kinematics.scales[: readings.shape[1]] / 4
+        loads = [
+            places,
+            -places,
+            (1 + (low - readings) / scales)[:, np.isfinite(low)],
+            (1 + (readings - high) / scales)[:, np.isfinite(high)],
+        ]
+        if self.machine.work_radius and self.names[:2] == ["x", "y"]:
+            loads.append(
+                np.hypot(*(self.middle + places * self.half)[:, :2].T)[:, None] / self.machine.work_radius
+            )
+        return np.hstack(loads)

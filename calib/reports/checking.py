@@ -3,8 +3,8 @@
 import numpy as np
 
 from calib.arrays import rms
-from calib.errors import InputError, counted
-from calib.files.document import FORMAT, is_number
+from calib.errors import counted
+from calib.files.document import FORMAT
 from calib.identify.checking import errors_of, fitting_tables
 from calib.measurements import bind
 from calib.measurements.base import Setting
@@ -20,8 +20,6 @@ def check_record(
     result: Result, table: Table, new_setup: bool, tolerance: float | None, kind: str | None
 ) -> Record:
     """What `calib check --json` prints."""
-    if tolerance is not None and not (is_number(tolerance) and tolerance >= 0):
-        raise InputError(f"{tolerance} is not a tolerance", "Give a length in mm.")
     record = result.to_dict()
     table.is_simulated()  # so that its mark is not listed as unused
     setting = Setting(in_base_frame=record["options"]["frame"] == "base" and not new_setup)

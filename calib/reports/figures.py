@@ -1,91 +1,21 @@
-"""The report's figures. They use matplotlib without pyplot, so they need no screen and leave no global state."""
+"""The figures of a fit."""
 
-import io
-import math
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from calib.arrays import spread
 from calib.errors import InputError, suggest
-from calib.files.text import printable
 from calib.model.goals import POSE, POSE_UNITS
+from calib.reports.canvas import BLUE, GREY, ORANGE, RED, Plot, grid, label, legend
 from calib.reports.record import Record
 from calib.reports.summary import free_parameters, shown_std
 
-_WIDTH = 9.0  # inches
-_GREY, _BLUE, _ORANGE, _RED = (
-    "#8c8c8c",
-    "#0072b2",
-    "#e69f00",
-    "#d55e00",
-)  # told apart by colour-blind eyes too
-_SERIES = (_BLUE, _ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#000000")
-_STATUS = {"identified": (_BLUE, "o"), "weak": (_ORANGE, "s"), "undetermined": (_GREY, "D")}
+_SERIES = (BLUE, ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#000000")
+_STATUS = {"identified": (BLUE, "o"), "weak": (ORANGE, "s"), "undetermined": (GREY, "D")}
 _MOST_POINTS = 3000
-
-
-class Plot(Figure):
-    """A figure that Jupyter shows as it is."""
-
-    def _repr_png_(self) -> bytes:
-        stream = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # users' names may be in any script
-            self.savefig(stream, format="png", dpi=110)
-        return stream.getvalue()
-
-
-def _grid(count: int, columns: int, height: float, **options: Any) -> tuple[Plot, list[Axes]]:
-    """A figure of `count` panels. Margins are set in inches: automatic layout would double the report's time."""
-    columns = min(count, columns)
-    rows = math.ceil(count / columns)
-    total = rows * (height + 0.6) + 0.4
-    figure = Plot(figsize=(_WIDTH, total))
-    margins: dict[str, Any] = {
-        "left": 0.09,
-        "right": 0.98,
-        "bottom": 0.5 / total,
-        "top": 1 - 0.35 / total,
-        "hspace": 0.75 / height,
-        "wspace": 0.27,
-    }
-    grid = figure.add_gridspec(rows, columns, **margins | options)
-    panels = [figure.add_subplot(grid[divmod(index, columns)]) for index in range(count)]
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize=8)
-        axes.locator_params(nbins=5)
-    return figure, panels
-
-
-def _label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
-    axes.set_xlabel(printable(x), fontsize=9, parse_math=False)
-    axes.set_ylabel(printable(y), fontsize=9, parse_math=False)
-    axes.set_title(printable(title)[:60], fontsize=9, loc="left", parse_math=False)
-
-
-def _legend(figure: Figure, *panels: Axes) -> None:
-    entries = {
-        text: mark for axes in panels for mark, text in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    if entries:
-        figure.legend(
-            entries.values(),
-            entries,
-            loc="upper right",
-            ncols=8,
-            fontsize=8,
-            frameon=False,
-            borderaxespad=0.3,
-            columnspacing=1,
-            handletextpad=0.2,
-        )
 
 
 def _rows_of(residuals: pd.DataFrame, number: int) -> pd.DataFrame:
@@ -96,14 +26,14 @@ def _rows_of(residuals: pd.DataFrame, number: int) -> pd.DataFrame:
 
 def errors_figure(record: Record, residuals: pd.DataFrame) -> Plot:
     """Each row's error before and after, table by table."""
-    figure, panels = _grid(len(record["tables"]), 2, 2.4)
+    figure, panels = grid(len(record["tables"]), 2, 2.4)
     for number, (table, axes) in enumerate(zip(record["tables"], panels, strict=True), start=1):
         rows = _rows_of(residuals, number)
         kept, outliers = rows[~rows["outlier"]], rows[rows["outlier"]]
-        axes.plot(rows["line"], rows["error_before"], "o", ms=4, mfc="none", color=_GREY, label="before")
-        axes.plot(kept["line"], kept["error_after"], "o", ms=4, color=_BLUE, label="after")
+        axes.plot(rows["line"], rows["error_before"], "o", ms=4, mfc="none", color=GREY, label="before")
+        axes.plot(kept["line"], kept["error_after"], "o", ms=4, color=BLUE, label="after")
         if len(outliers):
-            axes.plot(outliers["line"], outliers["error_after"], "x", color=_RED, label="outlier, left out")
+            axes.plot(outliers["line"], outliers["error_after"], "x", color=RED, label="outlier, left out")
         if rows["error_before"].max() > 20 * kept["error_after"].median() > 0:
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:g}")
@@ -111,8 +41,8 @@ def errors_figure(record: Record, residuals: pd.DataFrame) -> Plot:
         else:
             axes.set_ylim(bottom=0)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        _label(axes, "line", f"error [{table['rms_unit']}]", table["file"])
-    _legend(figure, *panels)
+        label(axes, "line", f"error [{table['rms_unit']}]", table["file"])
+    legend(figure, *panels)
     return figure
 
 
@@ -127,7 +57,7 @@ def accuracy_figure(accuracy: pd.DataFrame, residuals: pd.DataFrame) -> Plot:
     views = views or [
         (varying[0], varying[1]) if len(varying) > 1 else ((varying or ["x"])[0], "position_std")
     ]
-    figure, panels = _grid(len(views), 3, 2.6 if len(views) > 1 else 3.6, right=0.87, wspace=0.33)
+    figure, panels = grid(len(views), 3, 2.6 if len(views) > 1 else 3.6, right=0.87, wspace=0.33)
     ordered = accuracy.sort_values("position_std")  # the worst on top
     measured = residuals.iloc[spread(np.arange(len(residuals)), 500)]
     colours: dict[str, Any] = {
@@ -137,21 +67,21 @@ def accuracy_figure(accuracy: pd.DataFrame, residuals: pd.DataFrame) -> Plot:
         "linewidths": 0,
     }
     for (across, up), axes in zip(views, panels, strict=True):
-        for beyond, marker, label in ((False, "o", "within the data"), (True, "^", "beyond the data")):
+        for beyond, marker, words in ((False, "o", "within the data"), (True, "^", "beyond the data")):
             if len(part := ordered[ordered["beyond_data"] == beyond]):
                 dots = axes.scatter(
-                    part[across], part[up], 34, part["position_std"], marker=marker, label=label, **colours
+                    part[across], part[up], 34, part["position_std"], marker=marker, label=words, **colours
                 )
         if up in POSE:
             axes.plot(
-                measured[f"tool_{across}"], measured[f"tool_{up}"], "+", ms=4, color=_RED, label="measured"
+                measured[f"tool_{across}"], measured[f"tool_{up}"], "+", ms=4, color=RED, label="measured"
             )
-        _label(axes, f"{across} [{POSE_UNITS[across]}]", f"{up} [{POSE_UNITS.get(up, 'mm')}]")
+        label(axes, f"{across} [{POSE_UNITS[across]}]", f"{up} [{POSE_UNITS.get(up, 'mm')}]")
     box = panels[-1].get_position()
     bar = figure.colorbar(dots, cax=figure.add_axes((0.89, box.y0, 0.015, box.height)))
     bar.set_label("σ of position [mm]", fontsize=9)
     bar.ax.tick_params(labelsize=8)
-    _legend(figure, *panels)
+    legend(figure, *panels)
     return figure
 
 
@@ -159,7 +89,7 @@ def parameters_figure(record: Record) -> Plot:
     """Each free parameter's change with its 95 % interval, one panel for each unit."""
     free = free_parameters(record)
     units = list(dict.fromkeys(entry["unit"] for entry in free.values())) or ["mm"]
-    figure, panels = _grid(len(units), 1, 1.9)
+    figure, panels = grid(len(units), 1, 1.9)
     total = figure.get_figheight() + 0.35
     figure.set_figheight(total)
     panels[0].get_gridspec().update(bottom=0.8 / total, hspace=0.5)  # type: ignore[union-attr]
@@ -187,8 +117,8 @@ def parameters_figure(record: Record) -> Plot:
             fontsize=7 if len(names) > 10 else 9,
         )
         axes.set_xlim(-0.7, len(names) - 0.3)
-        _label(axes, y=f"change [{unit}]" if unit else "change")
-    _legend(figure, *panels)
+        label(axes, y=f"change [{unit}]" if unit else "change")
+    legend(figure, *panels)
     return figure
 
 
@@ -213,9 +143,9 @@ def residuals_figure(record: Record, residuals: pd.DataFrame, by: str, number: i
     }
     # Against time every channel is shown; elsewhere those that the table is scored in, to keep the page short.
     units = list(dict.fromkeys(channels.values())) if by == "time" else [table["rms_unit"]]
-    views = [(column, label, unit) for column, label in choices[by].items() for unit in units]
-    figure, panels = _grid(len(views), 2 if len(views) == 4 else 3, 1.6)
-    for (column, label, unit), axes in zip(views, panels, strict=True):
+    views = [(column, words, unit) for column, words in choices[by].items() for unit in units]
+    figure, panels = grid(len(views), 2 if len(views) == 4 else 3, 1.6)
+    for (column, words, unit), axes in zip(views, panels, strict=True):
         for index, name in enumerate(name for name in channels if channels[name] == unit):
             style: dict[str, Any] = {
                 "color": _SERIES[(index + 3 * units.index(unit)) % len(_SERIES)],
@@ -225,11 +155,11 @@ def residuals_figure(record: Record, residuals: pd.DataFrame, by: str, number: i
             axes.plot(rows[column], rows[f"residual_{name}"], "o", **style)
         axes.axhline(0, color="black", linewidth=0.6)
         leftmost = axes.get_subplotspec().is_first_col()  # type: ignore[union-attr]
-        _label(
+        label(
             axes,
-            label,
+            words,
             f"residual [{unit}]" if leftmost or len(units) > 1 else "",
             table["file"] * (axes is panels[0]),
         )
-    _legend(figure, *panels)
+    legend(figure, *panels)
     return figure

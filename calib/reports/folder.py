@@ -11,9 +11,9 @@ from calib.errors import InputError
 from calib.files.document import FORMAT, format_problem
 from calib.files.folders import add_files, write_folder
 from calib.files.text import decode, read_bytes
-from calib.reports.record import Record
+from calib.reports.record import MACHINE_FILE, Record
 
-RECORD_FILE, MACHINE_FILE, REPORT_FILE, JOB_FILE = "result.json", "machine.toml", "report.html", "job.toml"
+RECORD_FILE, REPORT_FILE, JOB_FILE = "result.json", "report.html", "job.toml"
 
 
 def write_result(
@@ -52,7 +52,9 @@ def job_text(record: Record, measure: Record | None = None) -> str:
             if measure
             else {"tables": [f"data/{table['file']}" for table in record["tables"]]}
         ),
-        "fit": {key: value for key, value in record["options"].items() if value is not None},
+        "identify" if record["subject"] == "dynamics" else "fit": {
+            key: value for key, value in record["options"].items() if value is not None
+        },
     }
     moves = " It homes and moves the machine without asking." * bool(measure and not measure["simulate"])
     return f"# 'calib run' repeats this run.{moves}\n{tomlkit.dumps(job)}"
@@ -107,6 +109,15 @@ def read_stored_table(path: Path, needed: list[str]) -> pd.DataFrame:
     if not set(needed) <= set(table.columns):
         raise damaged(path, "it is not the table that was written")
     return table
+
+
+def read_covariance(folder: Path, count: int) -> pd.DataFrame:
+    """That of `count` parameters."""
+    table = read_stored_table(folder / "covariance.csv", ["name"])
+    if table.shape != (count, count + 1):
+        raise damaged(folder / "covariance.csv", "it does not match the free parameters")
+    names = list(table.iloc[:, 0])
+    return pd.DataFrame(table.iloc[:, 1:].to_numpy(), index=pd.Index(names, name="name"), columns=names)
 
 
 def damaged(path: Path, why: str, line: int | None = None) -> InputError:

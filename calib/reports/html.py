@@ -2,11 +2,12 @@
 
 import base64
 from functools import cache
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from calib.reports import summary
+from calib.reports import dynamics_summary, summary
 from calib.reports.record import Record
 
 
@@ -24,6 +25,7 @@ def _render(template: str, record: Record, **more: object) -> str:
         .get_template(template)
         .render(
             record=record,
+            title="Calibration",
             meaning=summary.MEANINGS[record["verdict"]],
             errors=summary.error_lines(record),
             rank=summary.rank_line(record),
@@ -44,17 +46,39 @@ def report_page(record: Record, residuals: pd.DataFrame, accuracy: pd.DataFrame)
     """The whole report, with its figures inside it."""
     from calib.reports import figures
 
-    def embedded(figure: figures.Plot) -> str:
-        return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
-
     pictures = {
-        "errors": embedded(figures.errors_figure(record, residuals)),
-        "accuracy": embedded(figures.accuracy_figure(accuracy, residuals)),
-        "parameters": embedded(figures.parameters_figure(record)),
+        "errors": _embedded(figures.errors_figure(record, residuals)),
+        "accuracy": _embedded(figures.accuracy_figure(accuracy, residuals)),
+        "parameters": _embedded(figures.parameters_figure(record)),
         "residuals": [
-            (by, embedded(figures.residuals_figure(record, residuals, by, number)))
+            (by, _embedded(figures.residuals_figure(record, residuals, by, number)))
             for number in range(1, len(record["tables"]) + 1)
             for by in ("joint", "pose", "time")
         ],
     }
     return _render("report.html", record, pictures=pictures)
+
+
+def _embedded(figure: Any) -> str:
+    return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
+
+
+def _render_dynamics(template: str, record: Record, **more: object) -> str:
+    parts = {
+        "meaning": dynamics_summary.DYNAMIC_MEANINGS[record["verdict"]],
+        "errors": dynamics_summary.error_lines(record),
+        "model": dynamics_summary.model_lines(record),
+        "signals": dynamics_summary.signal_lines(record),
+        "parameters": dynamics_summary.parameter_rows(record),
+    }
+    return _templates().get_template(template).render(record=record, title="Dynamics", **parts, **more)
+
+
+def dynamics_view(record: Record) -> str:
+    """`notebook_view` for an identification."""
+    return _render_dynamics("dynamics_view.html", record)
+
+
+def dynamics_page(record: Record, *figures: Any) -> str:
+    """The report of an identification, with the figures of forces, friction and spectra."""
+    return _render_dynamics("dynamics.html", record, pictures=list(map(_embedded, figures)))

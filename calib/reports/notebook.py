@@ -2,7 +2,7 @@
 
 import json
 
-_CELLS = [
+GEOMETRY_CELLS = [
     (
         "markdown",
         "# Review of a calibration\n\nThis notebook reads the folder that it lies in, and changes nothing there.",
@@ -37,12 +37,31 @@ _CELLS = [
 ]
 
 
-def notebook_text() -> str:
+DYNAMICS_CELLS = [
+    (
+        "markdown",
+        "# Review of an identification\n\nThis notebook reads its own folder, and changes nothing there.",
+    ),
+    GEOMETRY_CELLS[1],
+    ("markdown", "## Measured and predicted\n\n`result.forces` has the numbers."),
+    ("code", "result.plot_forces()"),
+    ("code", "result.plot_friction()"),
+    ("code", "result.plot_spectra()"),
+    (
+        "markdown",
+        "## Fit again\n\n`calib.refit` takes any keyword of `calib.identify_dynamics`, "
+        "such as `cutoff=` or `physical=True`.",
+    ),
+    ("code", 'calib.refit(result, friction="direction")'),
+]
+
+
+def notebook_text(contents: list[tuple[str, str]]) -> str:
     """The notebook in nbformat 4.5."""
     cells: list[dict] = [
         {"cell_type": kind, "id": f"cell-{number}", "metadata": {}, "source": source}
         | ({"execution_count": None, "outputs": []} if kind == "code" else {})
-        for number, (kind, source) in enumerate(_CELLS)
+        for number, (kind, source) in enumerate(contents)
     ]
     kernel = {"display_name": "Python 3", "language": "python", "name": "python3"}
     return json.dumps(

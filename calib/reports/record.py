@@ -23,6 +23,30 @@ from calib.tables.table import Table
 Record = dict[str, Any]
 
 
+MACHINE_FILE = "machine.toml"
+
+
+def record_head(machine: Machine, simulated: bool) -> Record:
+    """What every result starts with."""
+    return {
+        "format": FORMAT,
+        "version": calib.__version__,
+        "created": datetime.now(UTC).isoformat(timespec="milliseconds"),
+        "simulated": simulated,
+        "machine": {"name": machine.name, "kind": machine.kind},
+    }
+
+
+def inputs_of(machine: Machine, tables: Sequence[Table]) -> dict[str, bytes]:
+    """The files of a result's data folder."""
+    return {MACHINE_FILE: machine.text.encode(), **{table.name: table.content() for table in tables}}
+
+
+def checksums_of(inputs: Mapping[str, bytes]) -> dict[str, str]:
+    """By name."""
+    return {name: checksum(content) for name, content in inputs.items()}
+
+
 def fit_record(
     estimate: Estimate, machine: Machine, knowledge: Knowledge, checksums: Mapping[str, str]
 ) -> Record:
@@ -32,12 +56,8 @@ def fit_record(
     given = [index for index, measurement in enumerate(problem.measurements) if not measurement.implied]
     simulated = sum(measurement.table.is_simulated() for measurement in problem.measurements) > 0
     shape = np.sqrt(np.abs(np.diag(knowledge.shape))) * problem.priors[: len(problem.free)]
-    return {
-        "format": FORMAT,
-        "version": calib.__version__,
-        "created": datetime.now(UTC).isoformat(timespec="milliseconds"),
-        "simulated": simulated,
-        "machine": {"name": machine.name, "kind": machine.kind},
+    return record_head(machine, simulated) | {
+        "subject": "geometry",
         "parameters": _parameters(estimate, machine, knowledge),
         "free": len(problem.free),
         "rank": estimate.rank,

@@ -22,12 +22,8 @@ MEANINGS = {
 
 def fit_summary(record: Record) -> str:
     """The verdict, the errors, what changed, what was not seen, and what was not used."""
-    head = [
-        f"{record['machine']['name']} ({record['machine']['kind']}){', SIMULATED' * record['simulated']}",
-        *_verdict_lines(record),
-    ]
     tables = [line for table in record["tables"] for line in table_lines(record, table)] + record["notes"]
-    others = head, error_lines(record), _seen_lines(record), tables
+    others = head_lines(record, MEANINGS), error_lines(record), _seen_lines(record), tables
     room = min(max(_SCREEN - paragraphs(*others).count("\n") - 4, _FEWEST_PARAMETERS), _MOST_PARAMETERS)
     return paragraphs(*others[:2], _parameter_lines(record, room), *others[2:])
 
@@ -41,10 +37,12 @@ def paragraphs(*parts: Iterable[str]) -> str:
     return "\n\n".join(text for text in texts if text)
 
 
-def _verdict_lines(record: Record) -> list[str]:
+def head_lines(record: Record, meanings: dict[str, str]) -> list[str]:
+    """The machine, the verdict with its reasons, and the next step."""
     warnings = [f"  ! {warning['message']}" for warning in record["warnings"]]
     return [
-        f"Verdict: {record['verdict'].upper()}, {MEANINGS[record['verdict']]}",
+        f"{record['machine']['name']} ({record['machine']['kind']}){', SIMULATED' * record['simulated']}",
+        f"Verdict: {record['verdict'].upper()}, {meanings[record['verdict']]}",
         *warnings,
         f"Next: {record['next_step']}",
     ]

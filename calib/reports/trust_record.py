@@ -10,17 +10,20 @@ from calib.reports.record import Record
 from calib.trust.accuracy import Accuracy
 from calib.trust.assessment import Assessment
 from calib.trust.unseen import unseen_combinations
+from calib.trust.verdict import is_change_significant
 
 _USE_IT = "Check it on new measurements with 'calib check', then use the calibrated machine.toml."
+_LEAVE_IT = "There is nothing to correct: the changes are within their error bars."
 
 
 def trust_record(assessment: Assessment) -> Record:
     """Verdict, warnings, outliers, the error at the tool, what was not seen, and the validation."""
     accuracy, findings, verdict = assessment.accuracy, assessment.findings, assessment.verdict
-    measurements = accuracy.fitted.problem.measurements
+    measurements, significant = accuracy.fitted.problem.measurements, is_change_significant(accuracy.fitted)
     return {
         "verdict": verdict,
-        "next_step": findings[0].mend if findings else _USE_IT,
+        "next_step": findings[0].mend if findings else _USE_IT if significant else _LEAVE_IT,
+        "change_is_significant": significant,
         "warnings": [finding._asdict() for finding in findings],
         "outliers": [
             {"file": measurement.table.name, "line": line}

@@ -9,7 +9,7 @@ from itertools import islice, takewhile, zip_longest
 from typing import NamedTuple
 
 from calib.errors import InputError
-from calib.files.text import decode, plain, unpack
+from calib.files.text import decode, plain
 from calib.tables.numbers import looks_numeric
 from calib.tables.units import NO_UNIT, split_header, unit_cell
 
@@ -40,7 +40,6 @@ class Grid:
 
 def read_grid(content: bytes, file: str) -> Grid:
     """The header, with any row of units merged into it, and the data rows below it."""
-    content = unpack(content, file)
     if content.startswith(_WORKBOOK_MARKS):
         return _grid(_workbook_rows(content, file), "", file)
     text = re.sub(r"(?i)\A\"?sep=.\"?(?=\n)", "", plain(decode(content, file)))

@@ -6,18 +6,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from calib.arrays import Array
 from calib.errors import InputError
-from calib.files.text import read_bytes
+from calib.files.text import read_bytes, unpack
 from calib.tables.grid import Grid, read_grid
 from calib.tables.numbers import column_of, looks_numeric, proven_marks
+from calib.tables.plain import plain_numbers
 from calib.tables.units import NO_UNIT, meaning, split_header
 
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _OUR_NAMES = re.compile(
     r"(goal_)?([xyz]|roll|pitch|yaw|q[xyzw]|q\d+)(_[ab])?"
-    r"|t|target|distance|setup|height|leg|axis|posture|reading|image"
+    r"|t|target|distance|setup|height|leg|axis|posture|reading|image|f\d+|tau\d+"
 )
 
 
@@ -29,7 +32,7 @@ class Source:
     content: bytes
     decimal: str | None  # as the user gave it
     header_line: int
-    lines: tuple[int, ...]
+    lines: Array
     frame: pd.DataFrame  # as it was read, to tell whether the user has changed it since
 
     def __deepcopy__(self, memo: dict) -> "Source":
@@ -52,18 +55,27 @@ def parse_table(content: bytes, file: str, decimal: str | None = None) -> pd.Dat
     """`read_table` for a file's bytes."""
     if decimal not in (None, ".", ","):
         raise InputError(f"{decimal!r} is not a decimal mark", "Give '.' or ','.")
-    grid = read_grid(content, file)
-    mark = decimal or _decimal_mark(grid, file)
+    unpacked = unpack(content, file)
+    if decimal != "," and (quick := plain_numbers(unpacked, file)):
+        grid, columns = quick
+        lines = grid.rows[0].line + np.arange(len(columns[0]))
+    else:
+        grid = read_grid(unpacked, file)
+        columns, lines = (
+            _columns(grid, decimal or _decimal_mark(grid, file)),
+            np.array([row.line for row in grid.rows], int),
+        )
+    frame = in_our_units(list(zip(grid.header.cells, columns, strict=True)), {})
+    frame.attrs["source"] = Source(
+        file, content, decimal, grid.header.line, lines, frame.copy(deep=not _COPIES_ON_WRITE)
+    )
+    return frame
+
+
+def _columns(grid: Grid, mark: str) -> list[Array]:
     width = len(grid.header.cells)
     padded = (row.cells + [""] * (width - len(row.cells)) for row in grid.rows)
-    cells = list(zip(*padded, strict=True)) or [()] * width
-    columns = [
-        (header, column_of(column, mark)) for header, column in zip(grid.header.cells, cells, strict=True)
-    ]
-    frame = in_our_units(columns, {})
-    lines = tuple(row.line for row in grid.rows)
-    frame.attrs["source"] = Source(file, content, decimal, grid.header.line, lines, frame.copy())
-    return frame
+    return [column_of(cells, mark) for cells in list(zip(*padded, strict=True)) or [()] * width]
 
 
 def _decimal_mark(grid: Grid, file: str) -> str:
@@ -98,7 +110,7 @@ def in_our_units(columns: list[tuple[str, Array]], known_units: dict[str, str]) 
             units[name] = known_units[name]
         names.append(name)
         arrays.append(values)
-    frame = pd.DataFrame(dict(enumerate(arrays)))
+    frame = pd.DataFrame(dict(enumerate(arrays)), copy=False)
     frame.columns = names
     frame.attrs["units"] = units
     return frame

@@ -1,11 +1,12 @@
 """Checked access to a table's columns, which remembers what was used and what was not."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,11 @@ import pandas as pd
 from calib.arrays import Array
 from calib.errors import InputError, listing
 from calib.tables.numbers import value_of
-from calib.tables.reader import Source, in_our_units, key_of
+from calib.tables.reader import Source, in_our_units, key_of, read_table
 from calib.tables.units import RAW_UNITS
 from calib.tables.writer import table_text
+
+TableLike: TypeAlias = pd.DataFrame | str | PathLike[str]
 
 _LARGEST = 1e12  # beyond this a cell is an instrument's error code, not a reading
 
@@ -140,7 +143,7 @@ class Table:
         self.gaps.update(
             {name: lines for name in any_of if (lines := self.lines[empty[name] & keep].tolist())}
         )
-        return self.take(np.flatnonzero(keep))
+        return self if keep.all() else self.take(np.flatnonzero(keep))
 
     def take(self, rows: Array) -> Self:
         """Some of the rows. The record of what was used stays shared with this table."""
@@ -194,3 +197,24 @@ def _label(cell: Any) -> str:
     if pd.isna(cell):
         return ""
     return f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip().lower()
+
+
+def distinct_tables(entries: Iterable[TableLike], decimal: str | None = None) -> list[Table]:
+    """The tables, each under a name of its own."""
+    tables: list[Table] = []
+    for entry in entries:
+        table = Table(read_table(entry, decimal=decimal) if isinstance(entry, str | PathLike) else entry)
+        if twin := next((other for other in tables if other.content() == table.content()), None):
+            raise InputError(
+                f"is the same table as {twin.file}",
+                "Give it once: twice would halve its variance.",
+                table.file,
+            )
+        taken, name, number = {"machine.toml", *(other.name.lower() for other in tables)}, Path(table.name), 1
+        while table.name.lower() in taken:
+            number += 1
+            table.name = f"{name.stem}-{number}{name.suffix}"
+        tables.append(table)
+    if not tables:
+        raise InputError("there is no table to fit", "Give at least one.")
+    return tables

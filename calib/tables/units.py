@@ -24,7 +24,7 @@ _SPELLINGS = {
     },
     "s": {1.0: "s sec second seconds", 1e-3: "ms", 1e-6: "µs μs us", 60.0: "min", 3600.0: "h"},
     "N": {1.0: "N", 1000.0: "kN"},
-    "N·m": {1.0: "N·m Nm N.m N*m"},
+    "N·m": {1.0: "N·m Nm N.m N*m", 1e-3: "mN·m mNm Nmm"},
     "kg": {1.0: "kg", 1e-3: "g"},
 }
 _EXACT = {
@@ -46,6 +46,7 @@ _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|\s*/\s*|[\s_]+)([^\s_/]{2,}|°)")
 
 def meaning(unit: str) -> tuple[str, float] | None:
     """Our unit for the same quantity and the factor that converts to it; None for an unknown unit."""
+    unit = re.sub(r"(?i)(?<=N)[\s⋅-]+(?=m$)", "·", unit)
     return _EXACT.get(unit) or _ANY_CASE.get(unit.upper())
 
 

@@ -143,6 +143,7 @@ def _judged(
         *verdict.prediction_findings(fitted, held_out),
         *(examination.findings if examination else []),
         *verdict.accuracy_findings(accuracy),
+        *verdict.stuck_findings(fitted),
         *verdict.redundancy_findings(fitted),
         *verdict.outlier_findings(fitted, outliers),
     ]

@@ -214,6 +214,23 @@ def accuracy_findings(accuracy: Accuracy) -> Iterator[Finding]:
     )
 
 
+def is_change_significant(fitted: Estimate) -> bool:
+    """Whether the geometry differs from the nominal one by more than two such fits do once in a hundred times."""
+    offsets = fitted.point.offsets[: (count := len(fitted.problem.free))]
+    squares = (
+        offsets @ np.linalg.lstsq(fitted.covariance[:count, :count], offsets, rcond=1e-30)[0] if count else 0
+    )
+    return bool(chdtrc(max(fitted.rank, 1), abs(float(squares)) / 2) < 0.01)
+
+
+def stuck_findings(fitted: Estimate) -> Iterator[Finding]:
+    """A gauge that touches nothing fits a perfect machine perfectly."""
+    for measurement in fitted.problem.measurements:
+        if measurement.kind in ("leg-gauge", "distance") and not np.nanstd(measurement.measured) > 1e-12:
+            message = f"every reading in {measurement.table.name} is the same"
+            yield Finding("stuck", message, "Check that the gauge touches, and moves freely.", "weak")
+
+
 def redundancy_findings(fitted: Estimate) -> Iterator[Finding]:
     """A fit with almost no spare readings would pass through wrong ones too."""
     spare = fitted.freedoms.sum()

@@ -27,6 +27,7 @@ def _serving(descriptor, device):
                     pending += piece
                 elif device.stream:
                     os.write(port, device.stream)
+                    device.sent()
                 while found := re.match(device.pattern, pending):
                     pending = pending[found.end() :]
                     reply = device(found[0].decode().strip("\r\n")) or b""
@@ -84,6 +85,9 @@ class Device:
             if re.search(pattern, request):
                 return self.faults.pop(pattern)
         return self.answer(request)
+
+    def sent(self):
+        """Called after each piece of its `stream`."""
 
     def go(self, command):
         self.at |= {k: float(v) for k, v in re.findall(r"([XYZABCUVW]) ?(-?[\d.]+)", command)}

@@ -18,6 +18,7 @@ from acquisition.gauges.virtual import VirtualGauge
 from acquisition.journal import Journal
 from acquisition.measuring import Wiring, measure
 from acquisition.operator import Operator
+from acquisition.routines.distance import Distance
 from acquisition.routines.leg_parallelism import LegParallelism
 from acquisition.routines.poses import Poses
 from tests.acquisition import devices
@@ -51,11 +52,15 @@ def test_a_procedure_runs_unattended(cli, procedure, kind, options):
 def test_leg_parallelism_corrects_the_virtual_machine(cli):
     first = rehearse(cli, "leg-parallelism", "orthoglide", "first")
     assert first["rms"]["after"] < min(0.03, first["rms"]["before"] / 5)
-    assert "calibrated" in cli("apply", "first", "--simulate", "--yes", "--check").stdout
+    assert re.search(
+        r": 0\.0[012]\d* mm with", cli("apply", "first", "--simulate", "--yes", "--check").stdout
+    )
     assert "already" in cli("apply", "first", "--simulate", "--yes").stderr
     second = rehearse(cli, "leg-parallelism", "orthoglide", "second")
     assert second["rms"]["before"] < 0.02
     assert all(abs(p["value"] - p["nominal"]) < 3 * p["std"] for p in second["parameters"].values())
+    assert "nothing to correct" in second["next_step"]
+    assert "nothing to correct" in cli("apply", "second", "--simulate", "--yes").stderr
     assert "No change beyond" in cli("history", ".").stdout
     cli("rollback", "first", "--simulate", "--yes")
     assert rehearse(cli, "leg-parallelism", "orthoglide", "third")["rms"]["before"] > 0.05
@@ -229,13 +234,14 @@ def test_killed_at_every_step_no_reading_is_lost_or_doubled(tmp_path, samples):
     np.testing.assert_allclose(resumed["reading"], unbroken["reading"], atol=0.05)
 
 
-def test_ctrl_c_stops_the_machine_and_the_same_command_resumes(cli):
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGHUP])
+def test_ctrl_c_stops_the_machine_and_the_same_command_resumes(cli, ending):
     Path("m.toml").write_text(TEXTS["linear-delta"])
 
     class Interrupted(devices.Marlin):
         def answer(self, command):
             if command.startswith("G30") and sum(line.startswith("G30") for line in self.heard) == 4:
-                process.send_signal(signal.SIGINT)
+                process.send_signal(ending)
                 return ""
             return super().answer(command)
 
@@ -245,9 +251,55 @@ def test_ctrl_c_stops_the_machine_and_the_same_command_resumes(cli):
         arguments += ["--yes", "--no-report", "--out", "run"]
         process = subprocess.Popen([CALIB, *arguments], stderr=subprocess.DEVNULL)
         assert process.wait(60) == 130
+        assert "M112" in device.heard
         device.faults["G30"] = "start\n"
         assert "same command resumes" in cli(*arguments, code=3).stderr
-        assert device.heard.count("M112") >= 1 and len(Journal(Path("run")).rows) == 3
+        assert len(Journal(Path("run")).rows) == 3
         assert "differs in its options" in cli(*arguments, "--count=9", code=2).stderr
         assert "Resuming: 3 of 13" in cli(*arguments).stderr
     assert calib.load_result("run").parameters["value"]["radius"] == pytest.approx(125.5, abs=0.05)
+
+
+def test_with_the_ballbar_in_the_tool_stays_on_its_sphere(tmp_path):
+    device, prompts = devices.Marlin(), []
+
+    def read_line(prompt):
+        prompts.append((prompt, len(device.heard)))
+        ready = sum("ready" in earlier for earlier, _ in prompts)
+        return "y" if "y/N" in prompt else "0" if "Reading" in prompt else "r" if ready == 2 else ""
+
+    with devices.on_terminal(device) as port:
+        measure(
+            Distance(3, 50),
+            machine("linear-delta"),
+            tmp_path / "run",
+            Wiring(f"marlin:{port}"),
+            Operator(False, read_line),
+        )
+    bar_in = [heard for prompt, heard in prompts if "ready" in prompt][1]
+    moves = [re.findall(r"[XYZ](\S+)", line) for line in device.heard[bar_in:] if line.startswith("G1")]
+    np.testing.assert_allclose(np.linalg.norm(np.array(moves, float) - [0, 0, 75], axis=1), 50, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "cause"),
+    [
+        ("belts", ["distance", "--bar=300"], "nothing says where"),
+        ("linear-delta", ["probe", "--height=nan"], "not possible"),
+        ("orthoglide", ["leg-parallelism"], "someone must place"),
+    ],
+)
+def test_a_run_that_cannot_be_made_is_refused_before_anything_moves(cli, kind, arguments, cause):
+    Path("m.toml").write_text(TEXTS[kind])
+    with (
+        devices.on_terminal(device := devices.Grbl()) as port,
+        devices.on_terminal(devices.Device()) as gauge,
+    ):
+        wiring = "--controller", f"grbl:{port}", "--gauge", f"mitutoyo:{gauge}"
+        assert cause in cli("measure", *arguments, "m.toml", *wiring, "--yes", "--out", "run", code=2).stderr
+    assert "$H" not in device.heard
+
+
+def test_a_gauge_that_never_moves_is_not_good(samples):
+    table = calib.read_table(samples / "orthoglide/before.csv").assign(reading=0.0)
+    assert "stuck" in [warning["code"] for warning in calib.fit(machine("orthoglide"), table).warnings]

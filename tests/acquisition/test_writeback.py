@@ -107,3 +107,18 @@ def test_a_changed_controller_and_a_rejected_result_are_refused(run):
     with pytest.raises(calib.RejectedError, match="rejected"):
         apply(run, device)
     assert device.stored == OLD and not (run / "backups").exists()
+
+
+def test_a_write_that_was_cut_off_before_storing_is_finished(run, monkeypatch):
+    device = Marlin()
+    device.faults["M500"] = ""
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(
+            "acquisition.writeback._undone", lambda *_: SystemExit()
+        )  # as if the process were killed
+        apply(run, device)
+    assert device.stored == OLD != device.running
+    apply(run, device)
+    assert device.stored == device.running != OLD
+    apply(run, device, acquisition.rollback)
+    assert device.stored == OLD

@@ -1,0 +1,44 @@
+"""calib identify"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import calib
+from procedures import fit, options
+
+
+@click.command("identify")
+@click.argument("machine", type=options.PATH)
+@click.argument("log", type=options.PATH)
+@options.out
+@options.period
+@click.option("--cutoff", type=float, metavar="HZ", help="Of the filter; else it follows from the motion.")
+@options.estimator
+@options.friction
+@click.option("--physical", is_flag=True, help="Hold the fit to physically possible bodies.")
+@options.no_report
+@options.decimal
+@options.overwrite
+@options.as_json
+def command(
+    machine: Path,
+    log: Path,
+    out: Path | None,
+    no_report: bool,
+    overwrite: bool,
+    as_json: bool,
+    **keywords: Any,
+) -> None:
+    """Find masses, inertias and friction from a log of joints and forces.
+
+    Example: calib identify machine.toml log.csv --out run
+    """
+    fit.produce(
+        lambda progress: calib.identify_dynamics(machine, log, progress=progress, **keywords),
+        out,
+        no_report,
+        overwrite,
+        as_json,
+    )

@@ -1,0 +1,24 @@
+"""calib predict"""
+
+from pathlib import Path
+
+import click
+
+import calib
+from procedures import console, options
+
+
+@click.command("predict")
+@click.argument("folder", metavar="DIR", type=options.PATH)
+@click.argument("log", type=options.PATH)
+@options.period
+@options.decimal
+def command(folder: Path, log: Path, period: float | None, decimal: str | None) -> None:
+    """Print the drives' forces for each row of a log of t and the joints.
+
+    Example: calib predict run motion.csv > forces.csv
+    """
+    result = calib.load_result(folder)
+    console.show_table(calib.predict(result, calib.read_table(log, decimal=decimal), period=period))
+    if result.verdict != "good":
+        console.tell(f"Mind that the result is {result.verdict}: {result.warnings[0]['message']}.")
