@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint bench kalico
+.PHONY: setup demo test lint bench kalico test-opencv4
 
 setup: .venv/installed
 
@@ -22,6 +22,12 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest -q -n 2
+
+# The camera's tests again, with the older OpenCV put in front of the installed one.
+test-opencv4: setup
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --upgrade --target .venv/opencv4 "opencv-python-headless<5"
+	PYTHONPATH=.venv/opencv4 $(BIN)/python -c "import cv2; assert cv2.__version__.startswith('4.')"
+	PYTHONPATH=.venv/opencv4 $(BIN)/pytest -q -n 2 tests/vision
 
 lint: setup
 	$(BIN)/ruff check .

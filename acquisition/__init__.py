@@ -15,6 +15,7 @@ __all__, __getattr__ = lazy_names(
             "measure_probe",
             "measure_distance",
             "measure_poses",
+            "measure_camera",
         ],
         "acquisition.recording": ["measure_dynamics"],
         "acquisition.operator": ["Paused"],

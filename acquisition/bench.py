@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class Bench:
     gauges: Sequence[Gauge]
     operator: Operator
     mover: Mover
+    folder: Path
 
     @property
     def guard(self) -> Guard:

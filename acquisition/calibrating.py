@@ -68,6 +68,6 @@ def _repetition(routine: Routine, wiring: Wiring) -> dict[str, Any] | None:
     options = {"procedure": routine.name, **asdict(routine), **asdict(wiring)}
     if wiring.controller:
         options["controller"] = rooted(wiring.controller, Path.cwd(), secrets=False)
-    if options.get("source"):
+    if options.get("source") and Path(options["source"]).exists():
         options["source"] = str(Path(options["source"]).absolute())
     return {key: value for key, value in options.items() if value not in (None, (), [])}

@@ -28,7 +28,7 @@ _TYPES: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source"), (str,)),
     **dict.fromkeys(("free", "fix", "kind", "gauge", "friction"), (str, list)),
     **dict.fromkeys(("count", "repeats", "seed"), (int,)),
-    **dict.fromkeys(("feed", "height", "bar", "period", "cutoff"), (int, float)),
+    **dict.fromkeys(("feed", "height", "bar", "settle", "period", "cutoff"), (int, float)),
     "sigma": (str, list, dict),
     "centre": (list,),
 }
@@ -138,7 +138,8 @@ def _procedure(section: Section, folder: Path) -> tuple[Any, Wiring]:
         raise section.error(f"unknown procedure '{name}'", suggest(name, ROUTINES), "procedure")
     section.allow(["procedure", *_names(Wiring), *_names(ROUTINES[name])])
     own = _values(section, _names(ROUTINES[name]))
-    own |= {"source": str(folder / own["source"])} if "source" in own else {}
+    if "source" in own and not (own["source"].isdecimal() or "://" in own["source"]):
+        own["source"] = str(folder / own["source"])
     wiring = _values(section, _names(Wiring))
     wiring |= {"controller": rooted(wiring["controller"], folder)} if "controller" in wiring else {}
     return ROUTINES[name](**own), Wiring(**wiring)

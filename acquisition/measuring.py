@@ -20,6 +20,7 @@ from acquisition.journal import Journal, Row, open_journal
 from acquisition.motion import Guard, Mover, stopping_on_fault
 from acquisition.operator import MOVES_HELP, Operator
 from acquisition.routines.base import Routine, Step
+from acquisition.routines.camera import Camera
 from acquisition.routines.distance import Distance
 from acquisition.routines.encoders import Encoders
 from acquisition.routines.leg_parallelism import LegParallelism
@@ -35,7 +36,7 @@ from calib.model.machine_file import as_machine, parse_machine, with_values
 from calib.reports.record import checksum
 
 ROUTINES: dict[str, Any] = {
-    routine.name: routine for routine in (LegParallelism, Encoders, Probe, Distance, Poses)
+    routine.name: routine for routine in (LegParallelism, Encoders, Probe, Distance, Poses, Camera)
 }
 MachineLike = Machine | str | PathLike[str]
 
@@ -70,7 +71,9 @@ def measure(
 ) -> tuple[Machine, pd.DataFrame]:
     """The machine as its controller ran it, and the table. A journal in `folder` is resumed."""
     journal = open_journal(folder)
-    controller = controller_for(wiring.controller_url(folder), machine, operator)
+    url = wiring.controller_url(folder)
+    machine = routine.rehearsed(machine) if url.startswith("virtual") else machine
+    controller = controller_for(url, machine, operator)
     run = {
         "procedure": routine.name,
         # The instrument's file is read last, and its name may need correcting then.
@@ -88,7 +91,7 @@ def measure(
     if not (done := [(steps[index], row) for index, row in sorted(journal.rows.items()) if row]):
         raise InputError("every step was skipped", "Name a new folder and measure again.", str(folder))
     table = routine.table(done, running)
-    table.attrs["name"] = routine.name
+    table.attrs |= {"name": routine.name, "folder": str(folder / "data")}
     if isinstance(controller, Virtual):
         table["simulated"] = 1  # marks whatever is fitted to it, here or later
     return running, table
@@ -138,7 +141,9 @@ def _take_readings(
             gauges,
             operator,
             Mover(controller, guard, operator, rest_pose(running), wiring.feed),
+            journal.path.parent,
         )
+        routine.connect(bench, ports)
         routine.require(bench)
         if routine.needs_hands(bench) and not (
             simulated or operator.present or controller.by_hand or gauges[0].typed
@@ -247,3 +252,18 @@ def measure_poses(
 ) -> pd.DataFrame:
     """A `position` or `pose` table, typed or from the instrument's file `source`; see `measure_leg_parallelism`."""
     return _measured(Poses(count, None if source is None else str(source), frame), machine, folder, **wiring)
+
+
+def measure_camera(
+    machine: MachineLike,
+    folder: str | PathLike[str],
+    *,
+    count: int = 24,
+    source: str | int | PathLike[str] | None = None,
+    settle: float = 1.0,
+    **wiring: Any,
+) -> pd.DataFrame:
+    """A table of pictures from `source`: a camera, a video or a folder; see `measure_leg_parallelism`."""
+    return _measured(
+        Camera(count, None if source is None else str(source), settle), machine, folder, **wiring
+    )

@@ -17,6 +17,7 @@ __all__, __getattr__ = lazy_names(
         "calib.tables.reader": ["read_table"],
         "calib.api": ["fit", "refit", "check", "compare", "history"],
         "calib.transfer": ["import_files", "export", "correct", "correct_program"],
+        "calib.camera": ["camera_intrinsics", "camera_pose", "find_edges"],
         "calib.forces": ["identify_dynamics", "predict"],
         "calib.plans": ["plan_excitation"],
         "calib.reports.dynamics_result": ["DynamicsResult"],

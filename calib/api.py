@@ -1,6 +1,7 @@
 """The functions that users call: each joins the layers below and adds nothing of its own."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from calib.files.document import is_number
 from calib.forces import identify_dynamics
 from calib.identify.estimator import Progress, quietly
 from calib.identify.options import Names, Noise, Options, split_names, split_noise
+from calib.measurements.leg_image import is_picture_table
 from calib.model.machine import Machine
 from calib.model.machine_file import as_machine
 from calib.reports.checking import check_record, check_summary
@@ -73,12 +75,23 @@ def fit(
         keep_outliers=bool(keep_outliers),
         decimal=next((table.decimal for table in given if table.decimal), None),
     )
-    return _result(calibrate(machine, given, options, progress or quietly), machine, given)
+    if not any(pictured := [is_picture_table(table) for table in given]):
+        return _result(calibrate(machine, given, options, progress or quietly), machine, given)
+    from calib.vision.tables import PictureTables  # OpenCV is slow to load
+
+    seen = PictureTables(machine, given, pictured, progress or quietly)
+    assessment = calibrate(machine, seen.tables, options, progress or quietly).with_findings(seen.findings)
+    return replace(
+        _result(assessment, machine, seen.tables, seen.inputs),
+        _pictures=seen.overlays(assessment.accuracy.fitted),
+    )
 
 
-def _result(assessment: Assessment, nominal: Machine, tables: Sequence[Table]) -> Result:
+def _result(
+    assessment: Assessment, nominal: Machine, tables: Sequence[Table], more: dict[str, bytes] | None = None
+) -> Result:
     accuracy = assessment.accuracy
-    inputs = inputs_of(nominal, tables)
+    inputs = (more or {}) | inputs_of(nominal, tables)
     record = fit_record(accuracy.fitted, accuracy.machine, accuracy.knowledge, checksums_of(inputs))
     record["rms"]["held_out"] = assessment.held_out
     record = jsonable({"format": record["format"]} | trust_record(assessment) | record)
@@ -121,9 +134,12 @@ def check(
             jsonable(dynamics_check_record(result, distinct_tables([table])[0], tolerance)),
             dynamics_check_summary,
         )
-    return Outcome(
-        jsonable(check_record(result, distinct_tables([table])[0], new_setup, tolerance, kind)), check_summary
-    )
+    (rows,) = distinct_tables([table])
+    if is_picture_table(rows):
+        from calib.camera import find_edges
+
+        rows = Table(find_edges(result.machine, table))
+    return Outcome(jsonable(check_record(result, rows, new_setup, tolerance, kind)), check_summary)
 
 
 def compare(first: Result | DynamicsResult, second: Result | DynamicsResult) -> Outcome:

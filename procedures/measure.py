@@ -144,6 +144,21 @@ def poses() -> None:
     """
 
 
+@_procedure(
+    "camera",
+    _count(24),
+    click.option(
+        "--from", "source", metavar="SOURCE", help="A camera's number or URL, a video, or a folder."
+    ),
+    click.option("--settle", default=1.0, show_default=True, metavar="S", help="The wait after each move."),
+)
+def camera() -> None:
+    """One fixed camera that looks at the legs.
+
+    Example: calib measure camera machine.toml --controller linuxcnc:localhost --from 0 --out run
+    """
+
+
 @command.command("dynamics")
 @click.argument("machine", type=options.PATH)
 @_out

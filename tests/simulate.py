@@ -89,7 +89,38 @@ def leg_gauge(machine, count, rng):
     return pd.concat(tables, ignore_index=True)
 
 
+def leg_image(machine, count, rng):
+    """Each edge from the two points at which rays from the camera graze the leg's ends."""
+    rods, pose = [closure for closure in machine.structure.closures if closure.length], machine.camera.pose
+    visited, tables = states(machine, max(count // 6, 4), rng, reach=0.1), []
+    placement, turn = (
+        machine.kinematics.place(visited),
+        Rotation.from_euler("xyz", pose[3:] + 0.5, degrees=True),
+    )
+    for rod in rods:
+        ends = [
+            turn.inv().apply(placement.position(placement.frame(c)) - pose[:3] - 4)
+            for c in (rod.start, rod.end)
+        ]
+        along = (ends[1] - ends[0]) / np.linalg.norm(ends[1] - ends[0], axis=1, keepdims=True)
+        back = along * (ends[0] * along).sum(axis=1, keepdims=True) - ends[0]
+        distance, radius = np.linalg.norm(back, axis=1, keepdims=True), machine.camera.leg_radius
+        for side, sign in (("left", 1), ("right", -1)):
+            grazing = Rotation.from_rotvec(-sign * along * np.arccos(radius / distance)).apply(
+                back / distance * radius
+            )
+            table = pd.DataFrame(visited[:, : len(machine.joints)], columns=machine.joints)
+            table[["u1", "v1", "u2", "v2"]] = np.hstack(
+                [p[:, :2] / p[:, 2:] * 1100 for p in np.array(ends) + grazing]
+            )
+            tables.append(
+                table.assign(leg=rod.name, side=side, focal=1100, sigma=rng.uniform(0.05, 0.1, len(table)))
+            )
+    return pd.concat(tables, ignore_index=True)
+
+
 SIMULATORS = {
+    "leg-image": leg_image,
     "encoders": encoders,
     "position": position,
     "pose": pose,

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import calib
+from acquisition.virtual_camera import with_camera
 from calib.arrays import rms
 from calib.measurements import KINDS, bind
 from calib.measurements.base import Setting
@@ -15,11 +16,17 @@ from tests.machines import TEXTS, machine, perturbed
 
 
 def applies(name, kind):
+    if kind == "leg-image":
+        return name in ("hexapod", "orthoglide", "rotary-delta", "five-bar")
     if kind == "encoders":
         return machine(name).kinematics.redundancy > 0
     if kind == "probe":
         return bool(machine(name).kinematics.left_open(np.zeros(6, dtype=bool))[2])
     return kind != "leg-gauge" or any(closure.length for closure in machine(name).structure.closures)
+
+
+def subject(name, kind):
+    return with_camera(machine(name)) if kind == "leg-image" else machine(name)
 
 
 PAIRS = [(name, kind) for name in TEXTS for kind in KINDS if applies(name, kind)]
@@ -39,7 +46,7 @@ def test_forward_undoes_inverse(name):
 @pytest.mark.parametrize(("name", "kind"), PAIRS)
 def test_derivatives_agree_with_finite_differences(name, kind):
     rng = np.random.default_rng(2)
-    truth = perturbed(machine(name), rng)
+    truth = perturbed(subject(name, kind), rng)
     measurement = bind(truth, Table(simulate.SIMULATORS[kind](truth, 12, rng)), Setting())
     assert measurement.kind == kind
     rows, parameters, readings = measurement.rows, truth.kinematics.parameters, measurement.readings
@@ -71,10 +78,10 @@ def test_derivatives_agree_with_finite_differences(name, kind):
 def test_a_perturbed_geometry_is_recovered(name, kind):
     """From exact data: new rows are predicted, and no value is further from the truth than its σ allows."""
     rng = np.random.default_rng(3)
-    truth = perturbed(machine(name), rng)
+    truth = perturbed(subject(name, kind), rng)
     table = simulate.SIMULATORS[kind](truth, 180, rng)
     unseen = table.index % 5 == 4 if kind != "leg-gauge" else table.index >= 0
-    result = calib.fit(machine(name), table if kind == "leg-gauge" else table[~unseen], validate=False)
+    result = calib.fit(subject(name, kind), table if kind == "leg-gauge" else table[~unseen], validate=False)
     assert result.rms["before"] > 1e-3
     assert calib.check(result, table[unseen])["rms"]["after"] < 1e-4
     free = result.parameters.query("status != 'fixed'")

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -59,6 +60,13 @@ class Routine(ABC):
     @abstractmethod
     def read(self, step: Step, bench: Bench) -> Row:
         """The joints and what the instruments show, with the machine at `step`."""
+
+    def rehearsed(self, machine: Machine) -> Machine:
+        """The machine, with anything made up that a rehearsal needs."""
+        return machine
+
+    def connect(self, bench: Bench, resources: ExitStack) -> None:  # noqa: B027 (most need only the gauges)
+        """Open any instrument of its own."""
 
     def require(self, bench: Bench) -> None:
         """Refuse, before anything moves, instruments or a controller that will not do."""

@@ -10,7 +10,7 @@ from calib.measurements.base import Measurement
 from calib.model.machine_file import TYPICAL_NOISE
 
 # No instrument is better, and rounding in exact data must not look significant.
-NOISE_FLOOR = {"mm": 1e-5, "deg": 1e-6}
+NOISE_FLOOR = {"mm": 1e-5, "deg": 1e-6, "px": 1e-4}
 # With fewer degrees of freedom a small residual is luck; the missing ones are filled with typical noise.
 FEW_FREEDOMS = 5
 

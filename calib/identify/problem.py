@@ -109,8 +109,12 @@ class Problem:
     @cached_property
     def priors(self) -> Array:
         """The unknowns' prior σ."""
-        wide = {"mm": _SETUP_PRIOR_SIZES * self.machine.kinematics.size, "deg": _SETUP_PRIOR_DEGREES}
-        setup = [wide[unknown.unit] for m in self.measurements for unknown in m.unknowns]
+        wide = {
+            "mm": _SETUP_PRIOR_SIZES * self.machine.kinematics.size,
+            "deg": _SETUP_PRIOR_DEGREES,
+            "px": 3.0,
+        }
+        setup = [unknown.prior or wide[unknown.unit] for m in self.measurements for unknown in m.unknowns]
         return np.array([self.machine.settings[name].sigma for name in self.free] + setup)
 
     @cached_property
@@ -119,7 +123,9 @@ class Problem:
         own = [self.machine.settings[name] for name in self.free]
         sizes = [DEFAULT_PRIOR[p.unit] * (1 if p.unit else abs(p.value) or 1) for p in own]
         return (
-            np.array(sizes + [DEFAULT_PRIOR[u.unit] for m in self.measurements for u in m.unknowns])
+            np.array(
+                sizes + [u.prior or DEFAULT_PRIOR[u.unit] for m in self.measurements for u in m.unknowns]
+            )
             / self.priors
         )
 

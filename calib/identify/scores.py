@@ -9,8 +9,8 @@ from calib.measurements.base import Measurement
 
 
 def scored_unit(measurements: Sequence[Measurement]) -> str:
-    """'mm' if any table given by the user is scored in lengths, else 'deg'."""
-    return "mm" if any(m.unit == "mm" and not m.implied for m in measurements) else "deg"
+    """The first of mm, pixels and degrees in which a table given by the user is scored."""
+    return min((m.unit for m in measurements if not m.implied), key=("mm", "px", "deg").index)
 
 
 def row_errors(measurement: Measurement, residuals: Array, rows: Array) -> Array:

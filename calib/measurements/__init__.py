@@ -7,6 +7,7 @@ from calib.measurements.base import Measurement, Setting
 from calib.measurements.distance import Distance
 from calib.measurements.encoders import Encoders
 from calib.measurements.leg_gauge import LegGauge
+from calib.measurements.leg_image import LegImage
 from calib.measurements.pose import Pose
 from calib.measurements.position import Position
 from calib.measurements.probe import Probe
@@ -15,7 +16,7 @@ from calib.model.machine import Machine
 from calib.tables.table import Table
 
 # In the order in which they are tried on a table's columns.
-_ORDER: tuple[type[Measurement], ...] = (LegGauge, Span, Pose, Position, Distance, Probe, Encoders)
+_ORDER: tuple[type[Measurement], ...] = (LegImage, LegGauge, Span, Pose, Position, Distance, Probe, Encoders)
 KINDS = {kind.kind: kind for kind in _ORDER}
 
 

@@ -36,11 +36,15 @@ class Channel(NamedTuple):
 
 
 class Unknown(NamedTuple):
-    """A set-up unknown. Where the data leave a choice, a `small` one is started near zero."""
+    """A set-up unknown. Where the data leave a choice, a `small` one is started near zero.
+
+    With a `prior`, it is a small error of that σ, which the error bars should allow for.
+    """
 
     name: str
     unit: str
     small: bool = False
+    prior: float | None = None
 
 
 class Lever(NamedTuple):
@@ -80,6 +84,7 @@ class Measurement(ABC):
     kind: ClassVar[str]
     postures: ClassVar[tuple[str, ...]] = ("",)  # the suffix of each posture's columns
     noise_in_joints: ClassVar[bool] = False  # whether the channels are the joints themselves
+    pictures: Array | None = None  # for each row, a number of its picture
     implied = False  # made from another measurement's rows, not given by the user
 
     channels: list[Channel]
@@ -117,6 +122,10 @@ class Measurement(ABC):
         """Rough values for the set-up, of which the best is refined."""
         return [np.zeros(len(self.unknowns))]
 
+    def subjects(self) -> Array:
+        """A number for what each row reads, so that rows of one posture are repeats only if it is the same."""
+        return np.zeros(len(self.table), dtype=int)
+
     def reference_rows(self) -> Array:
         """Which rows only give others their zero, and so cannot be held out."""
         return np.zeros(len(self.table), dtype=bool)
@@ -148,9 +157,22 @@ class Measurement(ABC):
         return np.where(np.isnan(lengths).all(axis=1, keepdims=True), np.nan, distances)
 
     @property
+    def pixel_size(self) -> float:
+        """In mm, where readings are in pixels."""
+        return np.nan
+
+    def size_in(self, unit: str) -> float:
+        """The machine's size, or a radian, in the unit of a channel."""
+        return {
+            "mm": self.kinematics.size,
+            "deg": np.degrees(1),
+            "px": self.kinematics.size / self.pixel_size,
+        }[unit]
+
+    @property
     def unit(self) -> str:
         """The unit of `errors`."""
-        return "mm" if any(channel.unit == "mm" for channel in self.channels) else "deg"
+        return "mm" if any(channel.unit == "mm" for channel in self.channels) else self.channels[0].unit
 
     def _goal_columns(self, table: Table, suffix: str) -> list[str]:
         return [

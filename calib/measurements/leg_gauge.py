@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calib.arrays import Array, apply
-from calib.errors import InputError, suggest
+from calib.errors import InputError
 from calib.measurements.base import Channel, Lever, Measurement, Prediction, Unknown, by_group, labelled
 from calib.model.assembly import Assembly
 from calib.model.goals import AXES
@@ -39,8 +39,8 @@ class LegGauge(Measurement):
 
     def _solve_postures(self) -> tuple[Array, Array]:
         self._rods = [closure for closure in self.machine.structure.closures if closure.length]
-        self._legs = self._choice("leg", [rod.name for rod in self._rods])
-        self._axes = self._choice("axis", AXES)
+        self._legs = self.table.choices("leg", [rod.name for rod in self._rods])
+        self._axes = self.table.choices("axis", AXES)
         labels, setups = self._groups("setup")
         gauges, self._gauges = np.unique(
             np.column_stack([self._legs, self._axes, setups]), axis=0, return_inverse=True
@@ -54,20 +54,14 @@ class LegGauge(Measurement):
             [states, states[zero_rows]], axis=1
         )
 
-    def _choice(self, column: str, choices: Sequence[str]) -> Array:
-        lower = [choice.lower() for choice in choices]
-        labels = self.table.labels(column)
-        for row, label in enumerate(labels):
-            if label not in lower:
-                raise self.table.error(f"unknown {column} '{label}'", suggest(label, choices), row)
-        return np.array([lower.index(label) for label in labels])
-
     def _named_postures(self) -> tuple[Array, Array]:
         """The tool at home, or moved from there along the leg's slider until its joint is at a limit."""
         kinematics = self.kinematics
         home = kinematics.place(kinematics.home[None])
         goals = np.tile(home.position(home.platform), (len(self.table), 1))
-        for row, (leg, posture) in enumerate(zip(self._legs, self._choice("posture", POSTURES), strict=True)):
+        for row, (leg, posture) in enumerate(
+            zip(self._legs, self.table.choices("posture", POSTURES), strict=True)
+        ):
             if posture:
                 goals[row] += self._travel(self._rods[leg], POSTURES[posture], row)
         states = reach_poses(kinematics, self.table, dict(zip(AXES, goals.T, strict=True)))

@@ -50,8 +50,9 @@ class _SetupFit:
             [1 if channel.unit == "mm" else 0.3 * size * RADIAN for channel in measurement.channels]
         )
         self.scales = np.array(
-            [size if unknown.unit == "mm" else 1 / RADIAN for unknown in measurement.unknowns]
+            [0 if u.prior else size if u.unit == "mm" else 1 / RADIAN for u in measurement.unknowns]
         )
+        self.scales = np.maximum(self.scales, 1e-9)  # those with a prior stay at zero
         self.small = np.array([unknown.small for unknown in measurement.unknowns])
         self.count = min(int(measurement.present[rows].sum()), _INDEPENDENT_READINGS)
         self._known: dict[bytes, Array] = {}

@@ -9,6 +9,7 @@ import pandas as pd
 
 from calib.arrays import Array
 from calib.model.bodies import Dynamics
+from calib.model.camera import Camera
 from calib.model.goals import POSE, POSE_UNITS
 from calib.model.kinematics import Kinematics
 from calib.model.postures import joint_readings, pose_columns, reach_poses, reach_readings
@@ -48,6 +49,7 @@ class Machine:
     work_radius: float | None = field(repr=False)  # bounds the workspace about the z axis
     controller: Mapping[str, Any] = field(repr=False)  # what an import noted for the export
     kinematics: Kinematics = field(repr=False)
+    camera: Camera = field(repr=False)
     dynamics: Dynamics = field(repr=False)
     borrowed: Sequence[str] = field(repr=False)  # dimensions left at the kind's example values
     text: str = field(repr=False)

@@ -11,6 +11,7 @@ from calib.files.document import Section, is_number, parse_document
 from calib.files.text import decode, read_bytes
 from calib.model import dh_table
 from calib.model.bodies import read_dynamics
+from calib.model.camera import read_camera
 from calib.model.goals import POSE
 from calib.model.home import assemble_home, unwound
 from calib.model.kinds import kind_document, kind_names
@@ -19,8 +20,8 @@ from calib.model.machine import Joint, Machine, Parameter
 from calib.model.structure import Structure
 from calib.model.structure_file import read_structure
 
-DEFAULT_PRIOR = {"mm": 5.0, "deg": 1.0, "": 0.01}  # for a factor, relative to its value
-TYPICAL_NOISE = {"mm": 0.05, "deg": 0.01}  # assumed where neither the user nor the data say better
+DEFAULT_PRIOR = {"px": 1.0, "mm": 5.0, "deg": 1.0, "": 0.01}  # for a factor, relative to its value
+TYPICAL_NOISE = {"px": 0.2, "mm": 0.05, "deg": 0.01}  # assumed where neither the user nor the data say better
 
 _KEYS = (
     "format",
@@ -35,7 +36,6 @@ _KEYS = (
     "camera",
     "dynamics",
 )
-_CAMERA_KEYS = ("intrinsics", "pose", "leg_radius", "leg_end_gap", "gamma")
 
 
 def load_machine(path: str | PathLike[str]) -> Machine:
@@ -52,7 +52,6 @@ def parse_machine(text: str, file: str) -> Machine:
     """`load_machine` for a file's text."""
     document = parse_document(text, file)
     document.allow(_KEYS)
-    document.section("camera").allow(_CAMERA_KEYS)
     kind, defaults = _kind(document)
     described, tabled = dh_table.expand((document if kind == "custom" else defaults).section("structure"))
     structure, own = read_structure(described), document.section("parameters")
@@ -69,6 +68,7 @@ def parse_machine(text: str, file: str) -> Machine:
         work_radius=document.section("workspace").number("radius", positive=True),
         controller=_controller(document.section("controller")),
         kinematics=_kinematics(structure, settings, sensors, document, defaults),
+        camera=read_camera(document.section("camera")),
         dynamics=read_dynamics(structure, document.section("dynamics"), defaults.section("dynamics")),
         borrowed=[
             name

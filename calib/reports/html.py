@@ -42,7 +42,9 @@ def notebook_view(record: Record) -> str:
     return _render("view.html", record)
 
 
-def report_page(record: Record, residuals: pd.DataFrame, accuracy: pd.DataFrame) -> str:
+def report_page(
+    record: Record, residuals: pd.DataFrame, accuracy: pd.DataFrame, photographs: dict[str, bytes]
+) -> str:
     """The whole report, with its figures inside it."""
     from calib.reports import figures
 
@@ -50,6 +52,10 @@ def report_page(record: Record, residuals: pd.DataFrame, accuracy: pd.DataFrame)
         "errors": _embedded(figures.errors_figure(record, residuals)),
         "accuracy": _embedded(figures.accuracy_figure(accuracy, residuals)),
         "parameters": _embedded(figures.parameters_figure(record)),
+        "legs": {
+            name: "data:image/jpeg;base64," + base64.b64encode(file).decode()
+            for name, file in photographs.items()
+        },
         "residuals": [
             (by, _embedded(figures.residuals_figure(record, residuals, by, number)))
             for number in range(1, len(record["tables"]) + 1)

@@ -1,6 +1,6 @@
 """The result of a fit, in memory and as a folder."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,6 +49,7 @@ class Result(Stored):
     accuracy: pd.DataFrame
     _record: Record
     _inputs: dict[str, bytes]
+    _pictures: dict[str, bytes] = field(default_factory=dict)  # for the report, which alone keeps them
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -98,7 +99,7 @@ class Result(Stored):
         if report:
             from calib.reports.html import report_page
 
-            texts[REPORT_FILE] = report_page(self._record, self.residuals, self.accuracy)
+            texts[REPORT_FILE] = report_page(self._record, self.residuals, self.accuracy, self._pictures)
         return texts
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Array
-from calib.errors import InputError, listing
+from calib.errors import InputError, listing, suggest
 from calib.tables.numbers import value_of
 from calib.tables.reader import Source, in_our_units, key_of, read_table
 from calib.tables.units import RAW_UNITS
@@ -49,6 +49,10 @@ class Table:
             )
             self.header_line, self.lines = 1, np.arange(len(frame)) + 2
         self.name = Path(self.file).name
+        # Where the files that it names are found from.
+        self.folder = (
+            Path(source.file).parent if isinstance(source, Source) else Path(frame.attrs.get("folder", ""))
+        )
         self.decimal = self._source.decimal if self._source else None
         self.skipped: dict[int, str] = {}  # line -> why the row is not used
         self.gaps: dict[str, list[int]] = {}  # column -> lines whose other cells are used
@@ -110,6 +114,14 @@ class Table:
     def labels(self, name: str) -> Array:
         """A column as lower-case text, '' where empty."""
         return np.array([_label(cell) for cell in self._column(name)], dtype=object)
+
+    def choices(self, name: str, choices: Sequence[str]) -> Array:
+        """For each row, the index of its label among `choices`."""
+        places, labels = {choice.lower(): index for index, choice in enumerate(choices)}, self.labels(name)
+        for row, label in enumerate(labels):
+            if label not in places:
+                raise self.error(f"unknown {name} '{label}'", suggest(label, choices), row)
+        return np.array([places[label] for label in labels], dtype=int)
 
     def times(self) -> Array | None:
         """Column `t` in s, from numbers or clock times; None unless every row has one."""

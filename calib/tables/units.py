@@ -25,6 +25,7 @@ _SPELLINGS = {
     "s": {1.0: "s sec second seconds", 1e-3: "ms", 1e-6: "µs μs us", 60.0: "min", 3600.0: "h"},
     "N": {1.0: "N", 1000.0: "kN"},
     "N·m": {1.0: "N·m Nm N.m N*m", 1e-3: "mN·m mNm Nmm"},
+    "px": {1.0: "px pixel pixels"},
     "kg": {1.0: "kg", 1e-3: "g"},
 }
 _EXACT = {

@@ -85,9 +85,9 @@ class Accuracy:
                 levels.append(rms(worst_direction(assembly.motion(assembly.platform), np.diag(noise**2))[0]))
             else:
                 levels += [
-                    sigma
+                    sigma * (1 if channel.unit == "mm" else measurement.pixel_size)
                     for sigma, channel in zip(noise, measurement.channels, strict=True)
-                    if channel.unit == "mm"
+                    if channel.unit != "deg"
                 ]
         return max(levels)
 

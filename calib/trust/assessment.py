@@ -45,6 +45,12 @@ class Assessment:
         """'good', 'weak' or 'rejected'."""
         return verdict.verdict_of(self.findings)
 
+    def with_findings(self, more: Sequence[Finding]) -> "Assessment":
+        """With some from before the fit."""
+        return replace(
+            self, findings=sorted([*more, *self.findings], key=lambda f: -VERDICTS.index(f.verdict))
+        )
+
 
 def calibrate(machine: Machine, tables: Sequence[Table], options: Options, progress: Progress) -> Assessment:
     """Fit and judge. Data that fit only once a blunder is undone give a rejected result that names it."""

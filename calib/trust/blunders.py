@@ -124,11 +124,13 @@ def _nominal_misfit(machine: Machine, tables: Sequence[Table], options: Options)
         + 1e-9
         for m in problem.measurements
     ]
-    large = {"mm": kinematics.size, "deg": 3 / RADIAN}
     return float(
         np.nansum(
             [
-                rms(residuals[g.measurement][:, g.channels]) / large[g.unit] / travels[g.measurement]
+                rms(residuals[g.measurement][:, g.channels])
+                / problem.measurements[g.measurement].size_in(g.unit)
+                / travels[g.measurement]
+                / (3 if g.unit == "deg" else 1)
                 for g in problem.groups
             ]
         )

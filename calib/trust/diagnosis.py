@@ -47,7 +47,12 @@ def diagnose(faults: Faults, regression: Regression) -> Diagnosis:
             f"{fault.describe(test.sizes)} ({max(share, 0.01):.0%} of the squared error){_doubt(suspects)}"
         )
         findings.append(
-            Finding(fault.code, message, fault.mend, "weak" if share > MOST_OF_THE_ERROR else "good")
+            Finding(
+                fault.code,
+                message,
+                fault.mend,
+                "weak" if share > MOST_OF_THE_ERROR or fault.code == "bumped" else "good",
+            )
         )
         found.add((fault.code, fault.subject))
         regression.absorb(test)

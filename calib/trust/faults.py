@@ -56,6 +56,8 @@ class Faults:
                 yield from self._drift(index)
             if not measurement.noise_in_joints:
                 yield self._instrument_scale(index)
+            if measurement.pictures is not None:
+                yield from self._bump(index)
         yield from map(self._fixed_parameter, self.fixed)
         yield from (self._offset(*group) for group in self._joint_groups())
 
@@ -149,6 +151,33 @@ class Faults:
             "Check the instrument against a known length, and the temperature.",
             _LARGEST_SCALE,
         )
+
+    def _bump(self, index: int) -> Iterator[Fault]:
+        """A change of the camera's pose from one picture on; of all such, the one that explains most."""
+        measurement, rows, problem = self.measurements[index], self.parts[index].rows, self.fitted.problem
+        offsets, pictures = self.fitted.point.offsets, np.asarray(measurement.pictures)[rows]
+        assemblies = measurement.assemblies(
+            problem.parameters(offsets), self.fitted.point.states[index][rows]
+        )
+        by_camera = measurement.compare(
+            assemblies, problem.values(offsets)[problem.setup_slice(index)], rows
+        ).by_setup[:, :, :6]
+        firsts = np.flatnonzero(np.diff(pictures)) + 1
+        steps = {
+            first: self._direct(index, by_camera * (np.arange(len(rows)) >= first)[:, None, None])
+            for first in spread(firsts, 60)
+        }
+        gains = {
+            first: test.explained for first, terms in steps.items() if (test := self.regression.test(terms))
+        }
+        if gains:
+            first = max(gains, key=gains.__getitem__)
+            name = measurement.table.raw("image").iloc[rows[first]]
+            message = f"the camera was bumped before {name}"
+            mend = "Fix it firmly, or fit the pictures before and after as two tables."
+            yield Fault(
+                "bumped", measurement.table.name, steps[first], lambda _: message, mend, tries=len(steps)
+            )
 
     def _direct(self, index: int, errors: Array) -> Array:
         """Terms for errors (rows, channels, n) in one measurement's own readings."""

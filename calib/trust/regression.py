@@ -69,7 +69,8 @@ class Regression:
         )
         self._readings = starts[-1]
         postures = [
-            posture_labels(m, part.rows) for m, part in zip(snapshot.problem.measurements, parts, strict=True)
+            posture_labels(m, part.rows) * (m.subjects().max() + 1) + m.subjects()[part.rows]
+            for m, part in zip(snapshot.problem.measurements, parts, strict=True)
         ]
         self._postures = np.concatenate(
             [labels * len(parts) + index for index, labels in enumerate(postures)]

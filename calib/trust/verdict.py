@@ -11,7 +11,6 @@ from calib.identify.estimator import Estimate
 from calib.identify.noise import FEW_FREEDOMS
 from calib.identify.scores import pooled_rms, row_errors, scored_unit
 from calib.measurements.base import Measurement
-from calib.model.rotations import RADIAN
 from calib.trust.accuracy import Accuracy
 from calib.trust.diagnosis import MOST_OF_THE_ERROR
 from calib.trust.findings import VERDICTS, Finding, in_words
@@ -42,17 +41,13 @@ def plausibility(fitted: Estimate) -> list[Finding]:
     return [*_misfit(fitted), *_declared_noise(fitted), *_beyond_belief(fitted)]
 
 
-def _large(fitted: Estimate, unit: str) -> float:
-    return fitted.problem.machine.kinematics.size if unit == "mm" else 1 / RADIAN
-
-
 def _misfit(fitted: Estimate) -> Iterator[Finding]:
     problem = fitted.problem
     for group in problem.groups:
         measurement = problem.measurements[group.measurement]
         error = rms(fitted.residuals[group.measurement][problem.used[group.measurement]][:, group.channels])
         # An instrument's angles are often far rougher than its lengths; a wrong model shows in the lengths too.
-        if error > _MISFIT * _large(fitted, group.unit) * (5 if group.unit != measurement.unit else 1):
+        if error > _MISFIT * measurement.size_in(group.unit) * (5 if group.unit != measurement.unit else 1):
             columns = listing(measurement.channels[number].name for number in group.channels)
             message = (
                 f"the model does not fit {columns} in {measurement.table.name}: "
@@ -102,7 +97,7 @@ def _blame(fitted: Estimate) -> str:
     problem = fitted.problem
     tables = zip(problem.measurements, fitted.nominal_residuals, problem.used, strict=True)
     errors = {m: rms(row_errors(m, r, rows)) for m, r, rows in tables if not m.implied}
-    worst = max(errors, key=lambda m: errors[m] / _large(fitted, m.unit))
+    worst = max(errors, key=lambda m: errors[m] / m.size_in(m.unit))
     where = f"{listing(c.name for c in worst.channels)} in {worst.table.name}"
     return (
         f"; the nominal machine misses {where} by {in_words(errors[worst], worst.unit)}"
