@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from acquisition.addresses import rooted
+from acquisition.journal import Journal
 from acquisition.measuring import Wiring, measure
 from acquisition.operator import Operator
 from acquisition.routines.base import Routine
@@ -36,13 +37,14 @@ def calibrate(
     # A misspelt option must not come to light only after an hour of measuring.
     free = keywords.get("free")
     choices = {key: keywords[key] for key in ("frame", "estimator") if key in keywords}
-    Options(
+    options = Options(
         None if free is None else split_names(free),
         split_names(keywords.get("fix")),
         sigma=split_noise(keywords.get("sigma")),
         **choices,
-    ).free_parameters(machine)
-    running, table = measure(routine, machine, folder, wiring, operator)
+    )
+    options.free_parameters(machine)
+    running, table = measure(routine, machine, folder, wiring, operator, options)
     result = fit(running, on_disk(table, folder), **routine.fit_options() | keywords)
     add_result(result, folder, report, _repetition(routine, wiring))
     return result
@@ -71,3 +73,9 @@ def _repetition(routine: Routine, wiring: Wiring) -> dict[str, Any] | None:
     if options.get("source") and Path(options["source"]).exists():
         options["source"] = str(Path(options["source"]).absolute())
     return {key: value for key, value in options.items() if value not in (None, (), [])}
+
+
+def missed_target(folder: Path) -> str:
+    """Why the run in `folder` ended short of its target accuracy; '' if it did not."""
+    ending = Journal(folder).ending
+    return ending["why"] if ending and not ending["met"] else ""

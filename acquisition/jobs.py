@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from acquisition.addresses import rooted
-from acquisition.calibrating import calibrate
+from acquisition.calibrating import calibrate, missed_target
 from acquisition.measuring import ROUTINES, Wiring
 from acquisition.operator import Operator
 from acquisition.writeback import apply_with
@@ -25,10 +25,10 @@ from calib.trust.findings import VERDICTS
 
 _TYPES: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(("prior", "validate", "keep_outliers", "simulate", "by_hand", "physical"), (bool,)),
-    **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source"), (str,)),
+    **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source", "search"), (str,)),
     **dict.fromkeys(("free", "fix", "kind", "gauge", "friction"), (str, list)),
     **dict.fromkeys(("count", "repeats", "seed"), (int,)),
-    **dict.fromkeys(("feed", "height", "bar", "settle", "period", "cutoff"), (int, float)),
+    **dict.fromkeys(("feed", "height", "bar", "target", "settle", "period", "cutoff"), (int, float)),
     "sigma": (str, list, dict),
     "centre": (list,),
 }
@@ -127,6 +127,7 @@ def _run(path: Path, folder: Path, outcome: Outcome) -> None:
         )
         outcome.folder = str(result.save(folder))
     outcome.verdict, outcome.problems = result.verdict, _breaches(result, limits, path.parent)
+    outcome.problems += filter(None, [missed_target(folder)])
     outcome.code = int(bool(outcome.problems))
     if applying and not outcome.problems:
         outcome.applied = bool(apply_with(folder, wiring.controller, wiring.simulate, operator))

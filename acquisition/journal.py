@@ -24,6 +24,7 @@ class Journal:
     def __init__(self, folder: Path) -> None:
         self.path = folder / JOURNAL_FILE
         self.header: Row = {}
+        self.ending: Row | None = None  # of a run that went on until a target was met, or not
         self.rows: dict[int, Row | None] = {}
         content = read_bytes(self.path) if self.path.exists() else b""
         # A line without its end was cut off while being written, and never counted.
@@ -42,6 +43,10 @@ class Journal:
             if problem := format_problem(entry.get("format")):
                 raise InputError(*problem, str(self.path), 1)
             self.header = entry
+        elif "add" in entry:
+            self.header["steps"].append(dict(entry["add"]))
+        elif "end" in entry:
+            self.ending = dict(entry["end"])
         elif "forget" in entry:
             self.rows = {step: row for step, row in self.rows.items() if step not in entry["forget"]}
         else:
@@ -61,6 +66,14 @@ class Journal:
     def record(self, step: int, row: Row | None) -> None:
         """Keep a step's reading, or with None note that it is skipped."""
         self._append({"step": step, "row": row})
+
+    def add(self, step: Row) -> None:
+        """Plan one more step."""
+        self._append({"add": step})
+
+    def end(self, why: str, met: bool) -> None:
+        """Note that no more will be planned."""
+        self._append({"end": {"why": why, "met": met}})
 
     def forget(self, steps: list[int]) -> None:
         """Have some steps measured again."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,10 +27,12 @@ from acquisition.routines.leg_parallelism import LegParallelism
 from acquisition.routines.poses import Poses
 from acquisition.routines.poses_to_visit import rest_pose
 from acquisition.routines.probe import Probe
+from acquisition.routines.visiting import Visiting
 from acquisition.session import Session
 from calib.errors import InputError, counted
 from calib.files.document import is_number
 from calib.formats.base import Numbers
+from calib.identify.options import Options
 from calib.model.machine import Machine
 from calib.model.machine_file import as_machine, parse_machine, with_values
 from calib.reports.record import checksum
@@ -67,14 +69,19 @@ class Wiring:
 
 
 def measure(
-    routine: Routine, machine: Machine, folder: Path, wiring: Wiring, operator: Operator
+    routine: Routine,
+    machine: Machine,
+    folder: Path,
+    wiring: Wiring,
+    operator: Operator,
+    options: Options | None = None,
 ) -> tuple[Machine, pd.DataFrame]:
     """The machine as its controller ran it, and the table. A journal in `folder` is resumed."""
     journal = open_journal(folder)
     url = wiring.controller_url(folder)
     machine = routine.rehearsed(machine) if url.startswith("virtual") else machine
     controller = controller_for(url, machine, operator)
-    run = {
+    run: Row = {
         "procedure": routine.name,
         # The instrument's file is read last, and its name may need correcting then.
         "options": {key: bool(value) if key == "source" else value for key, value in asdict(routine).items()},
@@ -83,10 +90,18 @@ def measure(
     }
     run |= {"seed": controller.address.options.get("seed", "0")} if isinstance(controller, Virtual) else {}
     journal.require_same(run)
-    if not journal.header or len(journal.rows) < len(journal.header["steps"]):
+    open_ended = run["options"].get("target") is not None and not journal.ending
+    if not journal.header or len(journal.rows) < len(journal.header["steps"]) or open_ended:
         operator.require()
         with controller:
-            _take_readings(routine, controller, wiring, journal, run)
+            _take_readings(
+                routine,
+                controller,
+                wiring,
+                journal,
+                run,
+                replace(options or Options(), **routine.fit_options()),
+            )
     running, steps = parse_machine(journal.header["running"], machine.file), _steps(journal.header)
     if not (done := [(steps[index], row) for index, row in sorted(journal.rows.items()) if row]):
         raise InputError("every step was skipped", "Name a new folder and measure again.", str(folder))
@@ -114,7 +129,7 @@ def differences(first: Numbers, second: Numbers, resolution: float) -> list[str]
 
 
 def _take_readings(
-    routine: Routine, controller: Controller, wiring: Wiring, journal: Journal, run: Row
+    routine: Routine, controller: Controller, wiring: Wiring, journal: Journal, run: Row, options: Options
 ) -> None:
     operator, simulated = controller.operator, isinstance(controller, Virtual)
     running, settings = _running_machine(controller)
@@ -126,7 +141,7 @@ def _take_readings(
             "Restore it, or name a new folder.",
         )
     guard = Guard(running, controller.axes)
-    planned = routine.plan(guard, simulated)
+    planned = routine.plan(guard, simulated, options)
     steps = _steps(journal.header) if journal.header else planned
     with ExitStack() as ports:
         urls = [wiring.gauge] if isinstance(wiring.gauge, str) else list(wiring.gauge) or ["keyboard"]
@@ -155,12 +170,12 @@ def _take_readings(
         if journal.header:
             operator.tell(f"Resuming: {len(journal.rows)} of {counted(len(steps), 'step')} are done.")
         else:
-            listed = [
-                {**asdict(step), "pose": None if step.pose is None else step.pose.tolist()} for step in steps
-            ]
-            journal.begin(run | {"settings": settings, "running": running.text, "steps": listed})
+            journal.begin(
+                run
+                | {"settings": settings, "running": running.text, "steps": [step.as_row() for step in steps]}
+            )
         operator.tell(
-            f"{'Simulated run. ' * simulated}{counted(len(steps), 'step')}."
+            f"{'Simulated run. ' * simulated}Steps: {routine.extent(steps)}."
             + f" At any prompt, {MOVES_HELP}." * (not operator.yes)
         )
         with stopping_on_fault(controller):
@@ -187,8 +202,15 @@ def _running_machine(controller: Controller) -> tuple[Machine, Numbers]:
 
 
 def _measured(
-    routine: Routine, machine: MachineLike, folder: str | PathLike[str], yes: bool = False, **wiring: Any
+    routine: Routine,
+    machine: MachineLike,
+    folder: str | PathLike[str],
+    yes: bool = False,
+    target: float | None = None,
+    **wiring: Any,
 ) -> pd.DataFrame:
+    if isinstance(routine, Visiting):
+        routine.target = target
     return measure(routine, as_machine(machine), Path(folder), Wiring(**wiring), Operator(yes))[1]
 
 
@@ -198,6 +220,7 @@ def measure_leg_parallelism(
     """A `leg-gauge` table, with the repeats averaged. The journal in `folder` is begun or resumed.
 
     Like every procedure it takes `controller` and `gauge` (URLs), `simulate`, `seed`, `feed` and `yes`.
+    Those that visit planned poses also take a `target`: the tool's rms error in mm at which to stop.
     """
     return _measured(LegParallelism(repeats), machine, folder, **wiring)
 

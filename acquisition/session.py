@@ -32,7 +32,16 @@ class Session:
                 index = self._next()
 
     def _next(self) -> int | None:
-        return next((index for index in range(len(self.steps)) if index not in self.journal.rows), None)
+        index = next((index for index in range(len(self.steps)) if index not in self.journal.rows), None)
+        further = self.routine.further(self.steps, self._others(-1), self.bench) if index is None else None
+        if isinstance(further, Step):
+            self.journal.add(further.as_row())
+            self.steps.append(further)
+            return len(self.steps) - 1
+        if further:
+            self.journal.end(*further)
+            self.operator.tell(further.why)
+        return index
 
     def _navigate(self, index: int, action: str) -> int | None:
         if action == "pause":
@@ -49,7 +58,7 @@ class Session:
         step = self.steps[index]
         if step.pose is not None:
             self.bench.mover.start()
-        self.operator.tell(f"\nStep {index + 1} of {len(self.steps)}: {step.title}")
+        self.operator.tell(f"\nStep {index + 1} of {self.routine.extent(self.steps)}: {step.title}")
         if step.block != self._block:
             self._set_up(step, index)
         else:

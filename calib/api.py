@@ -43,6 +43,8 @@ def fit(
     validate: bool = True,
     keep_outliers: bool = False,
     decimal: str | None = None,
+    search: str | None = None,
+    seed: int = 0,
     progress: Progress | None = None,
 ) -> Result:
     """Calibrate `machine` from one or more tables (DataFrames or paths) of any kinds.
@@ -56,6 +58,7 @@ def fit(
     validate: whether to cross-validate and to test the residuals for faults.
     keep_outliers: fit every row, however far off.
     decimal: as in `read_table`, for tables given as paths.
+    search: 'de', 'pso' or 'ga', to look within three prior σ first; `seed` is its.
     progress: called with a few words as each stage begins.
     """
     machine = as_machine(machine)
@@ -74,6 +77,8 @@ def fit(
         validate=bool(validate),
         keep_outliers=bool(keep_outliers),
         decimal=next((table.decimal for table in given if table.decimal), None),
+        search=search,
+        seed=seed,
     )
     if not any(pictured := [is_picture_table(table) for table in given]):
         return _result(calibrate(machine, given, options, progress or quietly), machine, given)

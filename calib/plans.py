@@ -1,19 +1,60 @@
 """The functions that users call before measuring."""
 
+from collections.abc import Sequence
 from os import PathLike
 
+import numpy as np
 import pandas as pd
 
-from calib.errors import InputError
-from calib.files.document import is_number
+from calib.errors import InputError, require_within, suggest
+from calib.identify.options import Names, Noise, Options, split_names, split_noise
 from calib.model.machine import Machine
 from calib.model.machine_file import as_machine
-from calib.model.workspace import Region
+from calib.model.workspace import Region, region_or_guess
+from calib.planning.design import INDICES
+from calib.planning.poses import Planner, prediction
+from calib.reports.outcome import Outcome, drawn_by
+from calib.reports.plan_summaries import plan_summary
+from calib.reports.record import jsonable
+from calib.tables.table import TableLike, distinct_tables
 
 
-def _require_within(name: str, value: float, low: float, high: float) -> None:
-    if not (is_number(value) and low <= value <= high):
-        raise InputError(f"{name} is {value}", f"Give {low:g} to {high:g}.")
+def plan_poses(
+    machine: Machine | str | PathLike[str],
+    kind: str,
+    count: int,
+    *,
+    frame: str = "fit",
+    sigma: Noise | None = None,
+    free: Names | None = None,
+    fix: Names = (),
+    criterion: str = "tool",
+    after: Sequence[TableLike] = (),
+    anchor: Sequence[float] | None = None,
+) -> pd.DataFrame:
+    """Joints and goal_x .. goal_yaw at which a `kind` of measurement teaches most, in an order for short travel.
+
+    criterion: 'tool' for its least rms error over the workspace, or an observability index 'o1' to 'o5'.
+    after: tables that are already measured. anchor: where a draw wire is fixed, in the base frame.
+    `attrs['prediction']` prints the accuracy against the count, and has `plot()`.
+    """
+    machine = as_machine(machine)
+    require_within("count", count, 1, 1000)
+    if criterion not in ("tool", *INDICES):
+        raise InputError(f"unknown criterion '{criterion}'", suggest(criterion, ("tool", *INDICES)))
+    options = Options(
+        None if free is None else split_names(free), split_names(fix), frame=frame, sigma=split_noise(sigma)
+    )
+    region, notes = region_or_guess(machine)
+    planner = Planner(region, kind, options, None if anchor is None else np.array(anchor, dtype=float))
+    design = planner.design(distinct_tables(after) if len(after) else ())
+    chosen = design.choose(int(count), criterion)
+    table, record = planner.table(planner.ordered(chosen)), prediction(planner, design, chosen, criterion)
+    record["notes"] = notes + record["notes"]
+    table.attrs["prediction"] = Outcome(
+        jsonable(record), plan_summary, drawn_by("plan_figures", "plan_figure")
+    )
+    return table
 
 
 def plan_excitation(
@@ -39,8 +80,8 @@ def plan_excitation(
         ("periods", periods, 1, 200),
         ("harmonics", harmonics, 1, 12),
     ):
-        _require_within(name, value, low, high)
-    _require_within("step", step, (periods + 2) * period / 2e6, period / 20 / harmonics)
+        require_within(name, value, low, high)
+    require_within("step", step, (periods + 2) * period / 2e6, period / 20 / harmonics)
     region = Region.of(machine, in_joints=True)
     excitation = Excitation(region, rate_limits(machine, rate, acceleration), period, harmonics)
     return excitation.table(excitation.optimal(seed), periods, step)

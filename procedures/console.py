@@ -7,11 +7,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import click
 
-from calib.errors import DeviceError
+from calib.errors import DeviceError, InputError
 from calib.files.text import for_stream, printable
 
 _PATIENCE = 2.0  # seconds before progress is written to a log
@@ -35,6 +36,33 @@ def show_json(content: Any) -> None:
 def show_summary(outcome: Any, as_json: bool) -> None:
     """Print anything that has a summary and a `to_dict`."""
     show_json(outcome.to_dict()) if as_json else show(str(outcome))
+
+
+def save_plot(outcome: Any, path: Path | None) -> None:
+    """Write an outcome's figure, if a file is named."""
+    if path is not None:
+        from calib.files.folders import add_files
+
+        if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InputError("is not a picture's name", "End it in .png, .svg or .pdf.", str(path))
+        add_files(path.absolute().parent, {path.name: outcome.plot().content(path.suffix.lower()[1:])})
+        tell(f"Drawn in {path}")
+
+
+def show_outcome(outcome: Any, as_json: bool, plot: Path | None) -> None:
+    """`show_summary` and `save_plot`."""
+    show_summary(outcome, as_json)
+    save_plot(outcome, plot)
+
+
+def show_plan(table: Any, outcome: Any, as_json: bool, plot: Path | None) -> None:
+    """A table as the result, with its summary beside it; or with `as_json` that summary's figures alone."""
+    if as_json:
+        show_json(outcome.to_dict())
+    else:
+        show_table(table)
+        click.echo(for_stream(sys.stderr, str(outcome)), err=True)
+    save_plot(outcome, plot)
 
 
 def show_table(frame: Any) -> None:

@@ -27,6 +27,10 @@ from procedures import console, options
 @click.option(
     "--no-validate", is_flag=True, help="Skip cross-validation, the split halves and the diagnosis."
 )
+@click.option(
+    "--search", type=click.Choice(["de", "pso", "ga"]), help="Look within three prior σ before the local fit."
+)
+@options.seed
 @options.no_report
 @options.decimal
 @options.overwrite

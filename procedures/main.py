@@ -11,8 +11,8 @@ from calib.errors import CalibError
 from procedures import console
 
 _COMMANDS = (
-    "apply camera check compare correct demo export fit fk gauge history identify ik import_ "
-    "measure new plan predict rollback run"
+    "analyze apply camera check compare correct demo export fit fk gauge history identify ik import_ "
+    "measure new plan predict rollback run show"
 )
 
 

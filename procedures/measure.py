@@ -59,7 +59,7 @@ def _procedure(name: str, *own: Callable) -> Callable:
 def _run(
     name: str, machine: Path, out: Path, yes: bool, no_report: bool, as_json: bool, **given: Any
 ) -> None:
-    from acquisition.calibrating import calibrate
+    from acquisition.calibrating import calibrate, missed_target
     from acquisition.measuring import ROUTINES, Wiring
     from acquisition.operator import Operator
 
@@ -74,10 +74,15 @@ def _run(
         )
     console.tell("")
     fit.conclude(result, out, no_report, as_json)
+    if missed := missed_target(out):
+        console.tell(missed)
+        raise SystemExit(1)
 
 
 def _count(default: int) -> Callable:
-    return click.option("--count", default=default, show_default=True, help="The number of poses.")
+    return click.option(
+        "--count", default=default, show_default=True, help="The number of poses; with --target, the most."
+    )
 
 
 @_procedure(
@@ -93,6 +98,7 @@ def leg_parallelism() -> None:
 @_procedure(
     "encoders",
     _count(60),
+    options.target,
     click.option("--by-hand", is_flag=True, help="You choose the poses; nothing is driven."),
 )
 def encoders() -> None:
@@ -105,6 +111,7 @@ def encoders() -> None:
 @_procedure(
     "probe",
     _count(25),
+    options.target,
     click.option("--height", type=float, metavar="MM", help="The surface's z; else the workspace's bottom."),
 )
 def probe() -> None:
@@ -117,6 +124,7 @@ def probe() -> None:
 @_procedure(
     "distance",
     _count(60),
+    options.target,
     click.option("--bar", type=float, metavar="MM", help="A ballbar's length. Without it, a draw wire."),
     click.option(
         "--centre", type=float, nargs=3, metavar="X Y Z", help="Its fixed ball; else the workspace's middle."
@@ -132,6 +140,7 @@ def distance() -> None:
 @_procedure(
     "poses",
     _count(40),
+    options.target,
     click.option(
         "--from", "source", metavar="FILE", help="The instrument's file, read at the end; else you type."
     ),

@@ -54,3 +54,5 @@ rate = click.option("--rate", type=float, metavar="PER_S", help="Every joint's t
 acceleration = click.option(
     "--acceleration", type=float, metavar="PER_S2", help="Every joint's top acceleration."
 )
+target = click.option("--target", type=float, metavar="MM", help="The wanted rms error of the tool.")
+plot = click.option("--plot", type=PATH, metavar="FILE", help="Draw it into this png, svg or pdf file.")

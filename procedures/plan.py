@@ -14,6 +14,40 @@ def command() -> None:
     """Plan where to measure and how to move. Each plan is CSV on standard output."""
 
 
+@command.command("poses")
+@click.argument("machine", type=options.PATH)
+@click.option(
+    "--for",
+    "kind",
+    required=True,
+    metavar="KIND",
+    help="pose, position, distance, probe, encoders, span, leg-gauge or leg-image.",
+)
+@click.option("--count", default=30, show_default=True, help="The number of poses.")
+@options.frame
+@options.sigma
+@options.free
+@options.fix
+@click.option(
+    "--criterion",
+    default="tool",
+    help="tool (default): its least error. Or an observability index, o1 to o5.",
+)
+@click.option(
+    "--after", multiple=True, type=options.PATH, metavar="TABLE", help="What is measured already; repeatable."
+)
+@click.option("--anchor", type=float, nargs=3, metavar="X Y Z", help="Where a draw wire is fixed.")
+@options.plot
+@options.as_json
+def poses(machine: Path, free: tuple[str, ...], plot: Path | None, as_json: bool, **keywords: Any) -> None:
+    """Where to measure, and what accuracy that will buy. The noise is 0.02 mm and 0.005° unless it is given.
+
+    Example: calib plan poses machine.toml --for pose --count 20 > poses.csv
+    """
+    table = calib.plan_poses(machine, free=free or None, **keywords)
+    console.show_plan(table, table.attrs["prediction"], as_json, plot)
+
+
 @command.command("excitation")
 @click.argument("machine", type=options.PATH)
 @click.option("--period", default=4.0, show_default=True, metavar="S")

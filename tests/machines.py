@@ -6,6 +6,7 @@ import numpy as np
 
 from calib.model.kinds import kind_names, template
 from calib.model.machine_file import parse_machine, with_values
+from calib.model.workspace import Region
 
 ARM = """
 name = "Six-axis arm"
@@ -113,6 +114,9 @@ def changed(nominal, **changes):
 def states(machine, count, rng, reach=0.2):
     """Closed states at random readings around the home."""
     kinematics = machine.kinematics
+    if machine.kind.startswith("cable"):  # random lengths of so many cables fit no pose
+        region = Region.of(machine)
+        return region.states(rng.uniform(-1, 1, (count, len(region.names))))
     steps = reach * kinematics.scales * rng.uniform(-1, 1, (3 * count, len(kinematics.home)))
     if machine.structure.closures and len(machine.structure.passive) and not kinematics.redundancy:
         steps *= 0.5

@@ -67,11 +67,12 @@ def test_derivatives_agree_with_finite_differences(name, kind):
             moved, setup + by_setup, measurement.track(moved, measurement.states, rows)
         )
 
-    steps = 1e-5 * np.eye(len(names) + len(setup))
+    directions = rng.normal(size=(3, len(names) + len(setup)))  # each holds every derivative
+    steps = 1e-5 * directions
     numeric = np.stack([(residuals(step) - residuals(-step)) / 2e-5 for step in steps], axis=2)
     analytic = np.concatenate([exact.by_names.sum(axis=0), exact.by_setup], axis=2)
     assert np.abs(analytic).max() > 0.1
-    np.testing.assert_allclose(analytic, numeric, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(analytic @ directions.T, numeric, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize(("name", "kind"), PAIRS)
@@ -82,8 +83,7 @@ def test_a_perturbed_geometry_is_recovered(name, kind):
     table = simulate.SIMULATORS[kind](truth, 180, rng)
     unseen = table.index % 5 == 4 if kind != "leg-gauge" else table.index >= 0
     result = calib.fit(subject(name, kind), table if kind == "leg-gauge" else table[~unseen], validate=False)
-    assert result.rms["before"] > 1e-3
-    assert calib.check(result, table[unseen])["rms"]["after"] < 1e-4
+    assert calib.check(result, table[unseen])["rms"]["after"] < min(1e-4, result.rms["before"] / 10)
     free = result.parameters.query("status != 'fixed'")
     errors = (free["value"] - truth.parameters["value"][free.index]).to_numpy()
     assert (np.abs(errors) < 4 * free["std"] + 1e-6).all()

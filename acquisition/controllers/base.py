@@ -13,6 +13,7 @@ from calib.formats.base import Format, Numbers, Reading
 from calib.formats.exporting import Subject, held_for
 from calib.formats.holding import running_parameters
 from calib.model.machine import Machine
+from calib.model.workspace import independent_coordinates
 
 HOMING_TIME = 120.0  # s
 
@@ -37,9 +38,9 @@ class Controller(ABC):
         self.trigger_height = address.number(
             "probe_z", 0.0, positive=False
         )  # of the tool above a surface at contact
-        # The coordinates that the controller has: a platform's angles only if they are freedoms of their own.
-        self.axes = np.array([True] * 3 + [machine.kinematics.sensed - machine.kinematics.redundancy > 3] * 3)
-        self.axes &= machine.kinematics.left_open(np.zeros(6, dtype=bool))
+        self.axes = independent_coordinates(
+            machine.kinematics, tuple(machine.workspace)
+        )  # those that it commands
 
     def __enter__(self) -> Self:
         try:

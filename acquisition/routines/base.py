@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
@@ -13,6 +13,7 @@ from acquisition.journal import Row
 from acquisition.motion import Guard
 from calib.arrays import Array
 from calib.errors import CalibError, InputError
+from calib.identify.options import Options
 from calib.measurements import bind
 from calib.measurements.base import Setting
 from calib.model.goals import POSE_UNITS
@@ -32,6 +33,17 @@ class Step:
     pose: Array | None
     block: str = ""
     labels: dict[str, str] = field(default_factory=dict)
+
+    def as_row(self) -> Row:
+        """As a journal keeps it."""
+        return asdict(self) | {"pose": None if self.pose is None else self.pose.tolist()}
+
+
+class Ending(NamedTuple):
+    """Why no more steps are planned, and whether the target was `met`."""
+
+    why: str
+    met: bool
 
 
 class Doubt(NamedTuple):
@@ -54,7 +66,7 @@ class Routine(ABC):
     zeroed_at_first_step: ClassVar[bool] = False
 
     @abstractmethod
-    def plan(self, guard: Guard, simulated: bool) -> list[Step]:
+    def plan(self, guard: Guard, simulated: bool, options: Options) -> list[Step]:
         """The steps, with every move among them allowed by `guard`."""
 
     @abstractmethod
@@ -76,6 +88,14 @@ class Routine(ABC):
     def needs_hands(self, bench: Bench) -> bool:
         """Whether someone must place an instrument between moves."""
         return False
+
+    def extent(self, steps: list[Step]) -> str:
+        """How many steps there will be."""
+        return str(len(steps))
+
+    def further(self, steps: list[Step], done: Done, bench: Bench) -> Step | Ending | None:
+        """Once every step is taken: another, if the procedure plans as it goes."""
+        return None
 
     def paths(self, steps: list[Step], bench: Bench) -> list[tuple[list[Array], bool]]:
         """Paths that `plan` could not check, each with whether it must stay in the workspace."""

@@ -16,8 +16,11 @@ from calib.arrays import Array
 from calib.errors import InputError
 from calib.files.document import is_number
 from calib.files.editing import replace_content
+from calib.identify.options import Options
 from calib.measurements.leg_image import require_camera, rough_setup
 from calib.model.machine import Machine
+from calib.model.workspace import Region
+from calib.planning.poses import Planner
 
 if TYPE_CHECKING:
     from acquisition.cameras import Source
@@ -33,18 +36,23 @@ class Camera(Visiting):
 
     name = "camera"
 
+    def planner(self, region: Region, options: Options) -> Planner:
+        return Planner(region, "leg-image", options)
+
     def rehearsed(self, machine: Machine) -> Machine:
         from acquisition.virtual_camera import with_camera
 
         return with_camera(machine)
 
-    def plan(self, guard: Guard, simulated: bool) -> list[Step]:
+    def plan(self, guard: Guard, simulated: bool, options: Options) -> list[Step]:
         require_camera(guard.machine)
+        if self.target is not None:
+            raise InputError("pictures cannot be measured to a target", "Leave out --target.")
         if bool(self.source) == simulated or not (is_number(self.settle) and self.settle >= 0):
             raise InputError(
                 "one source of pictures is needed, and a time to settle", "Give --from, or --simulate."
             )
-        steps = super().plan(guard, simulated)
+        steps = super().plan(guard, simulated, options)
         return [
             replace(step, labels={"image": f"../pictures/{n:03}.png"})
             for n, step in enumerate(steps, start=1)

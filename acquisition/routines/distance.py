@@ -14,6 +14,8 @@ from acquisition.routines.visiting import Visiting
 from calib.arrays import Array
 from calib.errors import InputError
 from calib.files.document import is_number
+from calib.identify.options import Options
+from calib.planning.rehearsal import usual_anchor
 
 _SAG = 0.05  # mm by which a chord may cut inside the ballbar's sphere
 _HIGHEST = 60.0  # degrees of elevation
@@ -30,10 +32,12 @@ class Distance(Visiting):
     name, kind, gauge_column = "distance", "distance", "distance"
     _at_sphere = False
 
-    def plan(self, guard: Guard, simulated: bool) -> list[Step]:
+    def plan(self, guard: Guard, simulated: bool, options: Options) -> list[Step]:
         if self.bar is None:
-            return super().plan(guard, simulated)
+            return super().plan(guard, simulated, options)
         require_count(self.count, 1)
+        if self.target is not None:
+            raise InputError("a ballbar's sphere cannot be measured to a target", "Leave out --target.")
         if not (is_number(self.bar) and self.bar > 1 and sum(map(is_number, self.centre or (0, 0, 0))) == 3):
             raise InputError(
                 "the ballbar is not described", "Give its length in mm, and perhaps its centre as x, y and z."
@@ -110,9 +114,7 @@ class Distance(Visiting):
 
     def _attach(self, bench: Bench, again: bool) -> None:
         if bench.virtual:
-            corner = bench.mover.rest[:3] + bench.machine.kinematics.size * np.array(
-                [0.9, 0.5, -0.4 * bench.guard.axes[2]]
-            )
+            corner = usual_anchor(bench.machine, bench.mover.rest[:3])
             bench.virtual.place_as_wire(corner if self.bar is None else self._pivot[:3], self.bar or 0.0)
         what = "Hook the wire to the tool" if self.bar is None else "Put the ballbar in"
         bench.set_up_by_hand(

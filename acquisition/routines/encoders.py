@@ -8,6 +8,7 @@ from acquisition.motion import Guard
 from acquisition.routines.base import Step, require_count
 from acquisition.routines.visiting import Visiting
 from calib.errors import InputError
+from calib.identify.options import Options
 
 
 @dataclass
@@ -19,7 +20,7 @@ class Encoders(Visiting):
 
     name, kind = "encoders", "encoders"
 
-    def plan(self, guard: Guard, simulated: bool) -> list[Step]:
+    def plan(self, guard: Guard, simulated: bool, options: Options) -> list[Step]:
         if not guard.machine.kinematics.redundancy:
             raise InputError(
                 "the machine has no more sensors than freedoms",
@@ -28,11 +29,13 @@ class Encoders(Visiting):
             )
         if self.by_hand and not simulated:
             require_count(self.count, 1)
+            if self.target is not None:
+                raise InputError("poses chosen by hand cannot be measured to a target", "Leave out --target.")
             return [
                 Step("move the tool to a new place, far from the earlier ones", None)
                 for _ in range(self.count)
             ]
-        return super().plan(guard, simulated)
+        return super().plan(guard, simulated, options)
 
     def _from_counters(self, bench: Bench) -> bool:
         return len(bench.gauges) == len(bench.machine.joints)

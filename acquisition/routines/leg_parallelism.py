@@ -11,6 +11,7 @@ from acquisition.journal import Row
 from acquisition.motion import Guard
 from acquisition.routines.base import SLIP, Done, Doubt, Routine, Step, require_count
 from calib.errors import InputError
+from calib.identify.options import Options
 from calib.measurements.leg_gauge import slider_travel
 from calib.model.goals import AXES
 from calib.model.machine import Machine
@@ -36,7 +37,7 @@ class LegParallelism(Routine):
 
     name, kind, gauge_column, zeroed_at_first_step = "leg-parallelism", "leg-gauge", "reading", True
 
-    def plan(self, guard: Guard, simulated: bool) -> list[Step]:
+    def plan(self, guard: Guard, simulated: bool, options: Options) -> list[Step]:
         require_count(self.repeats, 1, "number of repeats")
         machine, steps = guard.machine, []
         zero = machine.kinematics.poses(machine.kinematics.home[None])[0]

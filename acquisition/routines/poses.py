@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from acquisition.bench import Bench
@@ -10,9 +11,12 @@ from acquisition.journal import Row
 from acquisition.routines.base import Done, Doubt, Step
 from acquisition.routines.visiting import Visiting
 from calib.errors import InputError
+from calib.identify.options import Options
 from calib.model.goals import POSE
 from calib.model.machine import Machine
 from calib.model.postures import QUATERNION
+from calib.model.workspace import Region
+from calib.planning.poses import Planner
 from calib.tables.reader import read_table
 from calib.tables.table import Table
 
@@ -26,6 +30,12 @@ class Poses(Visiting):
     frame: str = "fit"
 
     name = "poses"
+
+    def planner(self, region: Region, options: Options) -> Planner:
+        if self.source and self.target is not None:
+            raise InputError("a target needs each reading at once", "Type them, or leave out --target.")
+        turns = region.machine.kinematics.left_open(np.zeros(6, dtype=bool))[3:].any()
+        return Planner(region, "pose" if turns else "position", options)
 
     def fit_options(self) -> dict[str, Any]:
         return {"frame": self.frame}

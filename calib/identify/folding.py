@@ -39,13 +39,15 @@ def _signs_of_folding(estimate: Estimate, machine: Machine) -> Iterator[str]:
             yield f"{name} goes from {nominal.value:.4g} to {value:.4g}"
     for index, measurement in enumerate(problem.measurements if machine.structure.closures else ()):
         rows = spread(problem.used[index], _ROWS_CHECKED)
-        before, after = measurement.states[rows, 0], estimate.point.states[index][rows, 0]
+        before, after = problem.start().states[index][rows, 0], estimate.point.states[index][rows, 0]
         afresh = kinematics.forward(measurement.readings[rows, 0])
         if not (
             np.abs(kinematics.poses(afresh) - kinematics.poses(after))[:, :3] < 0.02 * kinematics.size
         ).all():
             yield "its own file would assemble it in another mode"
-        overlap = _grip(problem.machine.kinematics, before).swapaxes(1, 2) @ _grip(kinematics, after)
+        overlap = _grip(kinematics if problem.first else problem.machine.kinematics, before).swapaxes(
+            1, 2
+        ) @ _grip(kinematics, after)
         if np.median(np.linalg.det(overlap + 1e-9 * np.eye(overlap.shape[1]))) < 0:
             yield "its rods meet the other way round"
 

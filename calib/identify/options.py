@@ -4,8 +4,9 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
-from calib.errors import InputError, suggest
+from calib.errors import InputError, require_within, suggest
 from calib.files.document import is_number
+from calib.identify.swarms import SEARCHES
 from calib.measurements.base import Setting
 from calib.model.machine import Machine
 
@@ -27,8 +28,13 @@ class Options:
     validate: bool = True
     keep_outliers: bool = False
     decimal: str | None = None
+    search: str | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
+        if self.search not in (None, *SEARCHES):
+            raise InputError(f"unknown search '{self.search}'", suggest(str(self.search), SEARCHES))
+        require_within("seed", self.seed, 0, 2**63)
         for name, choices in (("frame", ("fit", "base")), ("estimator", ("gauss-markov", "ols"))):
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"unknown {name} '{value}'", suggest(str(value), choices))
@@ -49,10 +55,10 @@ class Options:
         free -= _matching(self.fix, names, "fix")
         return [name for name in names if name in free]
 
-    def declared_noise(self, columns: Collection[str]) -> dict[str, float]:
+    def declared_noise(self, columns: Collection[str], option: str = "sigma") -> dict[str, float]:
         """The declared σ of each of `columns` that has one."""
         return {
-            n: sigma for pattern, sigma in self.sigma.items() for n in _matching([pattern], columns, "sigma")
+            n: sigma for pattern, sigma in self.sigma.items() for n in _matching([pattern], columns, option)
         }
 
     def kinds_for(self, tables: int) -> list[str | None]:
@@ -80,7 +86,7 @@ def split_names(names: Names | None) -> list[str]:
     return [name.strip() for part in parts for name in part.split(",") if name.strip()]
 
 
-def split_noise(noise: Noise | None) -> dict[str, float]:
+def split_noise(noise: Noise | None, option: str = "sigma") -> dict[str, float]:
     """σ by column name or pattern."""
     if isinstance(noise, Mapping):
         noise = [f"{names}={sigma}" for names, sigma in noise.items()]
@@ -95,7 +101,7 @@ def split_noise(noise: Noise | None) -> dict[str, float]:
             sigma = 0.0
         if not (split_names(names) and is_number(sigma) and sigma > 0):
             raise InputError(
-                f"--sigma '{entry}' is not understood", "Give columns and a noise above zero: 'x,y,z=0.02'."
+                f"--{option} '{entry}' is not understood", "Give names and a σ above zero, as 'x,y,z=0.02'."
             )
         declared |= dict.fromkeys(split_names(names), sigma)
     return declared

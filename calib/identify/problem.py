@@ -71,6 +71,7 @@ class Problem:
     free: list[str]
     used: list[Array]
     setups: list[Array]
+    first: Point | None = None
 
     @classmethod
     def of(cls, machine: Machine, measurements: Sequence[Measurement], options: Options) -> "Problem":
@@ -146,8 +147,8 @@ class Problem:
         }
 
     def start(self) -> Point:
-        """The nominal geometry."""
-        return Point(np.zeros(len(self.nominal)), [m.states for m in self.measurements])
+        """The nominal geometry, unless a search has found a better `first` point."""
+        return self.first or Point(np.zeros(len(self.nominal)), [m.states for m in self.measurements])
 
     def channel_values(self, index: int, by_group: Array) -> Array:
         """A value for each group, spread over one measurement's channels."""
@@ -165,7 +166,7 @@ class Problem:
         parameters, states = self.parameters(offsets), []
         for index, measurement in enumerate(self.measurements):
             rows = np.arange(len(measurement.table)) if every_row else self.used[index]
-            start = np.where(np.isnan(near.states[index]), measurement.states, near.states[index])
+            start = np.where(np.isnan(near.states[index]), self.start().states[index], near.states[index])
             states.append(measurement.track(parameters, start, rows, self._joint_noise(index, sigmas)))
         return Point(offsets, states)
 

@@ -26,6 +26,9 @@ class Setting:
     in_base_frame: bool = False  # positions and poses are those of the platform frame in the base frame
     differences: bool = False  # gauges are read against their zero posture, with no free zero
     hurried: bool = False  # for screening many variants of a table: first attempts only
+    lenient: bool = (
+        False  # for a search: rows out of the nominal machine's reach get the home's passive joints
+    )
 
 
 class Channel(NamedTuple):
@@ -198,6 +201,12 @@ class Measurement(ABC):
             states = reach_poses(kinematics, table, pose_columns(kinematics, table, "goal_", suffix))
             return states[:, : kinematics.sensed], states
         readings = joint_readings(kinematics, table, suffix)
+        if self.setting.lenient:
+            states = kinematics.forward(readings)
+            unsolved = np.hstack(
+                [readings, np.tile(kinematics.home[kinematics.sensed :], (len(readings), 1))]
+            )
+            return readings, np.where(np.isnan(states), unsolved, states)
         return readings, reach_readings(kinematics, table, readings, retry=not self.setting.hurried)
 
     def track(self, parameters: Values, states: Array, rows: Array, noise: Array | None = None) -> Array:

@@ -194,8 +194,14 @@ def _kinematics(
     noise = np.array([joint.sigma or TYPICAL_NOISE[structure.units[name]] for name, joint in sensors.items()])
     kinematics = Kinematics(structure, values, home, noise)
     if not kinematics.holds_platform():
+        counts = (
+            f"{len(structure.passive)} passive joints are held by {structure.equations} "
+            "equations, one for a rod and three for a ball"
+        )
         mend = "Add the missing rods or balls, or check that [home] is not a singular pose."
-        raise document.error("the platform can move while every sensed joint stands still", mend, "structure")
+        raise document.error(
+            f"the platform can move while every sensed joint stands still: {counts}", mend, "structure"
+        )
     return kinematics
 
 

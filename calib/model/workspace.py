@@ -151,7 +151,7 @@ class Region:
         kinematics, (low, high) = machine.kinematics, machine.limits()
         limited, around = (
             np.isfinite(low + np.where(np.isinf(low), 0, high)),
-            kinematics.around_home(100, 0.08),
+            kinematics.around_home(100, 0.13),
         )
         if not machine.structure.closures and (in_joints or not machine.workspace):
             home, room = kinematics.home, kinematics.scales * 0.7
@@ -213,3 +213,12 @@ class Region:
                 np.hypot(*(self.middle + places * self.half)[:, :2].T)[:, None] / self.machine.work_radius
             )
         return np.hstack(loads)
+
+
+def region_or_guess(machine: Machine) -> tuple[Region, list[str]]:
+    """The machine's region; where its file gives none, some room around the home, with a note that says so."""
+    bounded = bool(machine.workspace or np.isfinite(machine.limits()).all())
+    note = (
+        "The file gives no [workspace] and not all limits, so some room around the home is assumed. Check it."
+    )
+    return Region.of(machine, assume=not bounded), [note] * (not bounded)

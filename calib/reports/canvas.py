@@ -19,10 +19,14 @@ class Plot(Figure):
     """A figure that Jupyter shows as it is."""
 
     def _repr_png_(self) -> bytes:
+        return self.content("png")
+
+    def content(self, form: str) -> bytes:
+        """As a png, svg or pdf file."""
         stream = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # users' names may be in any script
-            self.savefig(stream, format="png", dpi=110)
+            self.savefig(stream, format=form, dpi=110)
         return stream.getvalue()
 
 

@@ -46,12 +46,13 @@ def report_page(
     record: Record, residuals: pd.DataFrame, accuracy: pd.DataFrame, photographs: dict[str, bytes]
 ) -> str:
     """The whole report, with its figures inside it."""
-    from calib.reports import figures
+    from calib.reports import figures, plan_figures
 
     pictures = {
         "errors": _embedded(figures.errors_figure(record, residuals)),
         "accuracy": _embedded(figures.accuracy_figure(accuracy, residuals)),
         "parameters": _embedded(figures.parameters_figure(record)),
+        "search": record["search"] and _embedded(plan_figures.search_figure(record["search"])),
         "legs": {
             name: "data:image/jpeg;base64," + base64.b64encode(file).decode()
             for name, file in photographs.items()

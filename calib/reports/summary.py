@@ -23,6 +23,12 @@ MEANINGS = {
 def fit_summary(record: Record) -> str:
     """The verdict, the errors, what changed, what was not seen, and what was not used."""
     tables = [line for table in record["tables"] for line in table_lines(record, table)] + record["notes"]
+    if search := record["search"]:
+        (_, first), *_, (_, searched), (spent, last) = search["history"]
+        tables.append(
+            f"Search ({search['method']}): misfit {figure(first)} → {figure(searched)} → "
+            f"{figure(last, 'mm')} after descents; {spent} evaluations"
+        )
     others = head_lines(record, MEANINGS), error_lines(record), _seen_lines(record), tables
     room = min(max(_SCREEN - paragraphs(*others).count("\n") - 4, _FEWEST_PARAMETERS), _MOST_PARAMETERS)
     return paragraphs(*others[:2], _parameter_lines(record, room), *others[2:])

@@ -33,6 +33,12 @@ def trust_record(assessment: Assessment) -> Record:
         ],
         "tool": _tool(accuracy),
         "unseen": [unseen._asdict() for unseen in unseen_combinations(accuracy)],
+        "search": assessment.searched
+        and {
+            "method": accuracy.fitted.problem.options.search,
+            "history": assessment.searched.history,
+            "rivals": assessment.searched.rivals,
+        },
         "validation": {
             "not_held_out": assessment.not_held_out or None,
             "halves": assessment.halves._asdict() if assessment.halves else None,

@@ -12,6 +12,7 @@ from calib.identify.estimator import Estimate, Progress, estimate
 from calib.identify.folding import calibrated_machine
 from calib.identify.options import Options
 from calib.identify.problem import Problem
+from calib.identify.search import Searched, search
 from calib.identify.status import knowledge_of
 from calib.measurements import bind_all
 from calib.model.machine import Machine
@@ -39,6 +40,7 @@ class Assessment:
     held_out: float | None
     not_held_out: str
     halves: Halves | None
+    searched: Searched | None = None
 
     @property
     def verdict(self) -> str:
@@ -81,6 +83,7 @@ def _is_stray_row(error: Exception, machine: Machine, tables: Sequence[Table], o
 def _with_blunder_undone(
     machine: Machine, tables: Sequence[Table], options: Options, progress: Progress
 ) -> Assessment | None:
+    options = replace(options, search=None)
     if not (found := find_blunder(machine, tables, options, progress)):
         return None
     try:
@@ -96,9 +99,13 @@ def _with_blunder_undone(
 
 def _assess(machine: Machine, tables: Sequence[Table], options: Options, progress: Progress) -> Assessment:
     progress("finding the set-up")
-    measurements = bind_all(machine, tables, options.setting, options.kinds_for(len(tables)))
-    fitted = estimate(Problem.of(machine, measurements, options), progress=progress)
-    outliers = [np.zeros(0, dtype=int) for _ in measurements]
+    searched = search(machine, tables, options, progress) if options.search else None
+    if searched:
+        fitted = searched.fitted
+    else:
+        measurements = bind_all(machine, tables, options.setting, options.kinds_for(len(tables)))
+        fitted = estimate(Problem.of(machine, measurements, options), progress=progress)
+    outliers = [np.zeros(0, dtype=int) for _ in fitted.problem.measurements]
     if not options.keep_outliers:
         fitted, outliers = without_outliers(fitted, progress)
     examination = _examine(fitted, progress) if options.validate else None
@@ -109,7 +116,8 @@ def _assess(machine: Machine, tables: Sequence[Table], options: Options, progres
                 fitted.problem.using(list(map(np.union1d, fitted.problem.used, back))), fitted, progress
             )
             outliers, examination = list(map(np.setdiff1d, outliers, back)), _examine(fitted, progress)
-    return _judged(fitted, outliers, examination, progress)
+    judged = replace(_judged(fitted, outliers, examination, progress), searched=searched)
+    return judged.with_findings(list(verdict.rival_findings(fitted, searched.rivals if searched else [])))
 
 
 class _Examination(NamedTuple):

@@ -218,6 +218,20 @@ def is_change_significant(fitted: Estimate) -> bool:
     return bool(chdtrc(max(fitted.rank, 1), abs(float(squares)) / 2) < 0.01)
 
 
+def rival_findings(fitted: Estimate, rivals: Sequence[dict[str, float]]) -> Iterator[Finding]:
+    """Other geometries that a search found to fit as well."""
+    values, settings = fitted.problem.parameters(fitted.point.offsets), fitted.problem.machine.settings
+    for rival in rivals:
+        name = max(rival, key=lambda name: abs(rival[name] - values[name]) / settings[name].sigma)
+        message = f"another geometry fits equally well, with {name} = {rival[name]:.5g} in place of {values[name]:.5g}"
+        yield Finding(
+            "ambiguous",
+            message,
+            f"Measure {name} roughly and narrow its prior, or add other measurements.",
+            "weak",
+        )
+
+
 def stuck_findings(fitted: Estimate) -> Iterator[Finding]:
     """A gauge that touches nothing fits a perfect machine perfectly."""
     for measurement in fitted.problem.measurements:

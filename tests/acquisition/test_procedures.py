@@ -303,3 +303,12 @@ def test_a_run_that_cannot_be_made_is_refused_before_anything_moves(cli, kind, a
 def test_a_gauge_that_never_moves_is_not_good(samples):
     table = calib.read_table(samples / "orthoglide/before.csv").assign(reading=0.0)
     assert "stuck" in [warning["code"] for warning in calib.fit(machine("orthoglide"), table).warnings]
+
+
+def test_measuring_stops_at_the_target_or_says_that_it_cannot(cli):
+    Path("m.toml").write_text(TEXTS["3-rrr"])
+    arguments = "measure", "poses", "m.toml", "--simulate", "--yes", "--no-report", "--count", 40
+    met = cli(*arguments, "--target", 0.005, "--out", "met")
+    taken = int(re.search(r"is met after (\d+) poses", met.output)[1])
+    assert taken == len(calib.read_table("met/data/poses.csv")) < 40
+    assert "cannot meet" in cli(*arguments, "--target", 0.0002, "--out", "missed", code=1).output

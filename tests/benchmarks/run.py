@@ -11,7 +11,7 @@ import sys
 import time
 from importlib import import_module
 
-MODULES = ("fitting", "shop_floor", "dynamics", "camera")
+MODULES = ("fitting", "shop_floor", "dynamics", "camera", "planning")
 
 
 def all_cases():

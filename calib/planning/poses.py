@@ -1,0 +1,132 @@
+"""A plan of poses to measure at, with the accuracy that it will buy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calib.arrays import Array
+from calib.errors import InputError, counted
+from calib.identify.options import Options
+from calib.model.goals import POSE, POSE_UNITS
+from calib.model.machine import Machine
+from calib.model.workspace import Region, sample_workspace
+from calib.planning.design import Design, design_for
+from calib.planning.pool import Pool, pool_of, short_tour
+from calib.planning.rehearsal import partners
+from calib.tables.table import Table
+
+_POOL = 900
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """For measurements of `kind` within `region`. A probe touches at the `height`, or else at the region's bottom."""
+
+    region: Region
+    kind: str
+    options: Options
+    anchor: Array | None = None
+    height: float | None = None
+
+    @property
+    def machine(self) -> Machine:
+        """The region's."""
+        return self.region.machine
+
+    @cached_property
+    def pool(self) -> Pool:
+        """What to choose from."""
+        region = self.region
+        if self.kind == "probe" and "z" in region.names:
+            index, flat = region.names.index("z"), np.array(region.names) == "z"
+            height = region.middle[index] - region.half[index] if self.height is None else self.height
+            region = replace(
+                region, middle=np.where(flat, height, region.middle), half=np.where(flat, 0, region.half)
+            )
+        return pool_of(region, _POOL)
+
+    @cached_property
+    def _workspace(self) -> Array:
+        return sample_workspace(self.machine, self.pool.states).states
+
+    def design(self, taken: Sequence[Table] = (), options: Options | None = None, kind: str = "") -> Design:
+        """With some tables already `taken`, and perhaps other options or another kind."""
+        if not self.options.free_parameters(self.machine):
+            raise InputError("no parameter is free", "Free some with --free.", self.machine.file)
+        return design_for(
+            self.machine,
+            kind or self.kind,
+            self.pool.states,
+            self._workspace,
+            options or self.options,
+            taken,
+            self.anchor,
+        )
+
+    def ordered(self, chosen: Sequence[int]) -> list[int]:
+        """For short travel from the home."""
+        kinematics = self.machine.kinematics
+        own, scales = slice(kinematics.sensed), kinematics.scales[: kinematics.sensed]
+        return [
+            chosen[n]
+            for n in short_tour(kinematics.home[own] / scales, self.pool.states[list(chosen), own] / scales)
+        ]
+
+    def table(self, chosen: Sequence[int]) -> pd.DataFrame:
+        """Joints and goals; for a span, of both its ends."""
+        ends = (
+            {"": np.array(chosen)}
+            if self.kind != "span"
+            else {"_a": np.array(chosen), "_b": partners(len(self.pool.states))[list(chosen)]}
+        )
+        machine = self.machine
+        columns: dict[str, Array] = {}
+        units: dict[str, str] = {}
+        own = {joint: machine.structure.units[joint] for joint in machine.joints} | {
+            f"goal_{n}": POSE_UNITS[n] for n in POSE
+        }
+        for suffix, rows in ends.items():
+            states = self.pool.states[rows]
+            values = np.hstack([states[:, : len(machine.joints)], machine.kinematics.poses(states)])
+            columns |= {name + suffix: column for name, column in zip(own, values.T, strict=True)}
+            units |= {name + suffix: unit for name, unit in own.items()}
+        table = pd.DataFrame(columns)
+        table.attrs["units"] = units
+        return table
+
+
+def prediction(planner: Planner, design: Design, chosen: list[int], criterion: str) -> dict[str, Any]:
+    """The tool's error for this plan and for other counts, and what the user should know."""
+    count = len(chosen)
+    more: list[int] = []
+    counts = sorted({max(1, round(count * share)) for share in (0.25, 0.5, 0.75)} - {count})
+    for _ in range(max(counts, default=0)):
+        more.append(design.best_next(more, criterion, lambda _: True))
+    curve, longer = {n: design.error(more[:n]) for n in counts} | {count: design.error(chosen)}, list(chosen)
+    for total in (round(1.5 * count + 0.4), 2 * count, 4 * count):
+        while len(longer) < min(total, 2 * count, count + 60):
+            longer.append(design.best_next(longer, criterion, lambda _: True))
+        curve[total] = design.error(longer, total / len(longer))
+    notes = []
+    if planner.pool.unreachable > 0.02 and planner.machine.workspace:
+        notes.append(
+            f"{planner.pool.unreachable:.0%} of [workspace] is out of reach, past a limit or "
+            "nearly singular; the plan keeps out of it."
+        )
+    if unseen := design.unseen(chosen):
+        notes.append(
+            f"Too few poses: they leave {counted(unseen, 'combination')} of the parameters unseen. "
+            f"Plan at least {max(design.fewest, count + 1)}."
+        )
+    return {
+        "kind": planner.kind,
+        "count": count,
+        "before": design.error([]),
+        "error": curve[count],
+        "curve": [{"count": n, "error": e} for n, e in curve.items()],
+        "notes": notes,
+    }

@@ -1,0 +1,52 @@
+"""Plans, budgets and searches. `python -m tests.benchmarks.planning` counts what each search recovers."""
+
+import time
+from functools import partial
+
+import numpy as np
+
+import calib
+from calib.identify.options import Options
+from calib.model.workspace import Region
+from calib.planning.poses import Planner
+from calib.tables.table import Table
+from tests import closed_form as cf
+from tests.benchmarks.fitting import OUTSIDE
+from tests.identify.rough import recovers, rough_planar
+from tests.machines import machine, perturbed
+
+
+def next_pose():
+    rng, hexapod = np.random.default_rng(0), machine("hexapod")
+    table = cf.hexapod_table(cf.values(perturbed(hexapod, rng)), cf.hexapod_poses(20, rng), rng)
+    planner = Planner(Region.of(hexapod), "pose", Options())
+
+    def work():
+        calib.fit(hexapod, table, validate=False, keep_outliers=True)
+        planner.design([Table(table)]).best_next([], "tool", lambda _: True)
+
+    return work
+
+
+def one_search():
+    return partial(calib.fit, rough_planar(OUTSIDE, 0), OUTSIDE / "planar-redundant/exact.csv", search="de")
+
+
+CASES = {
+    "30 hexapod poses planned": lambda: partial(calib.plan_poses, machine("hexapod"), "pose", 30),
+    "refit of 20 hexapod poses, and the next one chosen": next_pose,
+    "error budget of the Tau": lambda: partial(calib.error_budget, machine("tau")),
+    "`--search de` on the planar machine, validated": one_search,
+}
+
+if __name__ == "__main__":
+    print("| search | recovered of 20 | median seconds | seeds missed |\n|---|---|---|---|")
+    for search in (None, "de", "pso", "ga"):
+        runs = [
+            (time.perf_counter(), recovers(OUTSIDE, seed, search), time.perf_counter()) for seed in range(20)
+        ]
+        missed = [seed for seed, run in enumerate(runs) if not run[1]]
+        print(
+            f"| {search or 'none'} | {20 - len(missed)} | {np.median([b - a for a, _, b in runs]):.2f} | {missed} |",
+            flush=True,
+        )
