@@ -271,10 +271,13 @@ def measure_poses(
     count: int = 40,
     source: str | PathLike[str] | None = None,
     frame: str = "fit",
+    facing: Sequence[float] | None = None,
     **wiring: Any,
 ) -> pd.DataFrame:
     """A `position` or `pose` table, typed or from the instrument's file `source`; see `measure_leg_parallelism`."""
-    return _measured(Poses(count, None if source is None else str(source), frame), machine, folder, **wiring)
+    return _measured(
+        Poses(count, None if source is None else str(source), frame, facing), machine, folder, **wiring
+    )
 
 
 def measure_camera(

@@ -13,6 +13,7 @@ from calib.errors import DeviceError, InputError
 from calib.model.goals import POSE
 from calib.model.machine import Machine
 from calib.model.rotations import RADIAN, wrapped
+from calib.model.workspace import is_dextrous
 
 SLOW = 300.0  # mm/min, for the first move
 _SLACK = 0.02  # mm or degrees past a limit, for targets that are rounded to 0.01
@@ -49,7 +50,26 @@ class Guard:
         for problem, where in self._problems(poses, in_workspace):
             if where.any():
                 return f"{problem} at {describe(poses[np.argmax(where)], self.axes)}"
+        for (start, end), count in zip(
+            list(pairwise(path)) or [(path[0], path[0])], counts or [1], strict=True
+        ):
+            if problem := self._contact(start, end, min(count, 500)):
+                return problem
         return ""
+
+    def _states(self, poses: Array) -> Array:
+        return self.machine.kinematics.inverse(poses, self.axes, retry=not self.machine.structure.closures)
+
+    def _contact(self, start: Array, end: Array, count: int) -> str:
+        place = self.machine.kinematics.place
+        found = self.machine.obstacles.contact(
+            lambda shares: place(self._states(start + np.outer(shares, end - start))), count
+        )
+        return (
+            f"the machine touches {found[0]} at {describe(start + found[1] * (end - start), self.axes)}"
+            if found
+            else ""
+        )
 
     def _problems(self, poses: Array, in_workspace: bool) -> Iterator[tuple[str, Array]]:
         machine = self.machine
@@ -64,17 +84,19 @@ class Guard:
                 "the tool leaves [workspace]",
                 np.hypot(*poses[:, :2].T) > (machine.work_radius or np.inf) + _SLACK,
             )
-        states = machine.kinematics.inverse(poses, self.axes, retry=not machine.structure.closures)
+        states = self._states(poses)
         yield "the machine cannot reach", np.isnan(states[:, 0])
         for joint, readings, low, high in zip(machine.joints, states.T, *machine.limits(), strict=False):
             yield f"{joint} passes its limit", (readings < low - _SLACK) | (readings > high + _SLACK)
         if machine.structure.closures and not machine.kinematics.redundancy:
             yield "the machine crosses a singularity", ~machine.kinematics.in_home_mode(states)
+        if in_workspace:
+            yield "the transmission leaves its bounds", ~is_dextrous(machine, states)
 
     def require(self, path: Sequence[Array], in_workspace: bool = True) -> None:
         """Refuse a path to which there is an objection."""
         if objection := self.objection(path, in_workspace):
-            mend = "Correct the options, or [workspace] and [joints] if the machine can safely go there."
+            mend = "Correct the options, or [workspace], [joints] and [obstacles] if the machine can safely go there."
             raise InputError(f"a move is refused: {objection}", mend, self.machine.file)
 
 

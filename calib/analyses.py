@@ -1,19 +1,25 @@
 """The functions that users call to look at a machine as its file describes it."""
 
+from collections.abc import Sequence
 from os import PathLike
 
 import numpy as np
 
 from calib.errors import InputError, require_within
+from calib.identify.estimator import Progress, quietly
 from calib.identify.options import Names, Noise, Options, split_names, split_noise
+from calib.model.goals import POSE
 from calib.model.machine import Machine
 from calib.model.machine_file import as_machine
 from calib.model.workspace import Workspace, region_or_guess, sample_workspace
 from calib.planning.budget import budget_record
+from calib.planning.places import Place, read_place
 from calib.planning.pool import pool_of
+from calib.reports.motion_summaries import workspace_summary
 from calib.reports.outcome import Outcome, drawn_by
 from calib.reports.plan_summaries import budget_summary, machine_summary
 from calib.reports.record import jsonable
+from calib.reports.result import Result, machine_and_spreads
 
 
 def show(machine: Machine | str | PathLike[str]) -> Outcome:
@@ -62,3 +68,66 @@ def error_budget(
         machine, workspace, names, options.declared_noise(machine.settings, "tolerance"), frames, target
     )
     return Outcome(jsonable(record), budget_summary, drawn_by("plan_figures", "budget_figure"))
+
+
+def dextrous_workspace(
+    machine: Machine | Result | str | PathLike[str],
+    *,
+    transmission: Sequence[float] | None = None,
+    at: Place = "",
+    sigmas: float = 0.0,
+    accuracy: float | None = None,
+    time_limit: float = 120.0,
+    progress: Progress | None = None,
+) -> Outcome:
+    """The largest cube, or square, in which the transmission factors keep their bounds and the joints their limits.
+
+    transmission: the least and greatest factor; else the file's, or 0.5 and 2. at: coordinates to hold, as 'z=0'.
+    sigmas: prove it for every geometry within so many σ: the priors, or for a result its error bars.
+    accuracy: of the edge in mm; else 0.001 of the longest rod. The outcome's `method` says if it is proved or sampled.
+    """
+    from calib.planning import cubes, dexterity
+
+    machine, spreads = machine_and_spreads(machine)
+    low, high = transmission or machine.transmission or (0.5, 2.0)
+    accuracy = machine.kinematics.size * 1e-3 * _rod_share(machine) if accuracy is None else accuracy
+    require_within("the least factor", low, 1e-3, 1e3)
+    require_within("the greatest factor", high, low, 1e3)
+    require_within("sigmas", sigmas, 0, 10)
+    require_within("accuracy", accuracy, 1e-5 * machine.kinematics.size, machine.kinematics.size)
+    require_within("the time limit", time_limit, 0, 86400)
+    held = read_place(at, POSE)
+    judge = dexterity.judge_for(
+        machine, (low, high), held, {name: sigmas * spread for name, spread in spreads.items()}
+    )
+    if isinstance(judge, dexterity.Proved):
+        search = cubes.CubeSearch(judge, accuracy, time_limit, progress or quietly)
+        complete, paving = search.run(), cubes.proved_paving(judge)
+        centre, edge, figures = search.centre, search.edge, {"method": "proved", "bound": search.bound}
+    else:
+        complete, (centre, edge, spacing, paving) = True, cubes.sampled_cube(judge)
+        figures = {"method": "sampled", "spacing": spacing}
+    if complete and not edge:
+        cause = (
+            f"no region is found that keeps the transmission factors from {low:g} to "
+            f"{high:g} within the joints' limits"
+        )
+        raise InputError(cause, "Widen the bounds" + ", or lower --sigmas" * bool(sigmas) + ".", machine.file)
+    record = figures | {
+        "machine": machine.name,
+        "transmission": [low, high],
+        "sigmas": sigmas,
+        "at": held,
+        "complete": complete,
+        "coordinates": [POSE[axis] for axis in judge.axes],
+        "edge": edge,
+        "centre": centre,
+    }
+    return Outcome(jsonable(record), workspace_summary, drawn_by("motion_figures", "paving_figure", paving))
+
+
+def _rod_share(machine: Machine) -> float:
+    """The longest rod's share of the machine's size."""
+    values = machine.kinematics.place(machine.kinematics.home[None]).values
+    lengths = [np.max(rod.length.value(values)) for rod in machine.structure.closures if rod.length]
+    return float(max(lengths, default=machine.kinematics.size)) / machine.kinematics.size

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from os import PathLike
 
-import numpy as np
 import pandas as pd
 
 from calib.errors import InputError, require_within, suggest
@@ -12,7 +11,7 @@ from calib.model.machine import Machine
 from calib.model.machine_file import as_machine
 from calib.model.workspace import Region, region_or_guess
 from calib.planning.design import INDICES
-from calib.planning.poses import Planner, prediction
+from calib.planning.poses import Planner, point, prediction
 from calib.reports.outcome import Outcome, drawn_by
 from calib.reports.plan_summaries import plan_summary
 from calib.reports.record import jsonable
@@ -31,11 +30,13 @@ def plan_poses(
     criterion: str = "tool",
     after: Sequence[TableLike] = (),
     anchor: Sequence[float] | None = None,
+    facing: Sequence[float] | None = None,
 ) -> pd.DataFrame:
     """Joints and goal_x .. goal_yaw at which a `kind` of measurement teaches most, in an order for short travel.
 
     criterion: 'tool' for its least rms error over the workspace, or an observability index 'o1' to 'o5'.
     after: tables that are already measured. anchor: where a draw wire is fixed, in the base frame.
+    facing: where the instrument stands; each pose keeps its position, and turns the target towards it.
     `attrs['prediction']` prints the accuracy against the count, and has `plot()`.
     """
     machine = as_machine(machine)
@@ -46,7 +47,7 @@ def plan_poses(
         None if free is None else split_names(free), split_names(fix), frame=frame, sigma=split_noise(sigma)
     )
     region, notes = region_or_guess(machine)
-    planner = Planner(region, kind, options, None if anchor is None else np.array(anchor, dtype=float))
+    planner = Planner(region, kind, options, point(anchor, "anchor"), facing=point(facing, "facing"))
     design = planner.design(distinct_tables(after) if len(after) else ())
     chosen = design.choose(int(count), criterion)
     table, record = planner.table(planner.ordered(chosen)), prediction(planner, design, chosen, criterion)

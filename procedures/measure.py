@@ -144,6 +144,7 @@ def distance() -> None:
     click.option(
         "--from", "source", metavar="FILE", help="The instrument's file, read at the end; else you type."
     ),
+    options.facing,
     options.frame,
 )
 def poses() -> None:

@@ -56,3 +56,13 @@ acceleration = click.option(
 )
 target = click.option("--target", type=float, metavar="MM", help="The wanted rms error of the tool.")
 plot = click.option("--plot", type=PATH, metavar="FILE", help="Draw it into this png, svg or pdf file.")
+facing = click.option(
+    "--facing",
+    type=float,
+    nargs=3,
+    metavar="X Y Z",
+    help="Turn the target towards an instrument that stands there.",
+)
+start = click.option(
+    "--from", "start", metavar="PLACE", help="Joints or a pose, as 'q1=10,q2=5'; else the home."
+)

@@ -37,6 +37,7 @@ def command() -> None:
     "--after", multiple=True, type=options.PATH, metavar="TABLE", help="What is measured already; repeatable."
 )
 @click.option("--anchor", type=float, nargs=3, metavar="X Y Z", help="Where a draw wire is fixed.")
+@options.facing
 @options.plot
 @options.as_json
 def poses(machine: Path, free: tuple[str, ...], plot: Path | None, as_json: bool, **keywords: Any) -> None:
@@ -71,3 +72,63 @@ def excitation(machine: Path, **keywords: Any) -> None:
     console.tell(
         "It starts and ends at rest. Move to its first row before playing it, and try it slowly first."
     )
+
+
+@command.command("path")
+@click.argument("machine", type=options.PATH)
+@options.start
+@click.option("--to", "goal", required=True, metavar="PLACE", help="Joints or a pose, as 'x=400,y=300'.")
+@click.option(
+    "--obstacles", type=options.PATH, metavar="FILE", help="An [obstacles] table, beside the machine's own."
+)
+@options.rate
+@options.acceleration
+@click.option(
+    "--dynamics", type=options.PATH, metavar="DIR", help="A result of 'calib identify'; needs --effort."
+)
+@click.option(
+    "--effort", type=float, multiple=True, metavar="N_OR_NM", help="The drives' limit: once, or for each."
+)
+@click.option(
+    "--weights", type=float, nargs=4, default=(1, 1, 1, 1), help="Of time, joint travel, way, excess force."
+)
+@click.option("--search", default="cbpso", type=click.Choice(["cbpso", "pso", "ga", "de"]), show_default=True)
+@click.option("--step", default=0.01, show_default=True, metavar="S", help="Between rows.")
+@options.seed
+@options.plot
+@options.as_json
+def path(machine: Path, plot: Path | None, as_json: bool, **keywords: Any) -> None:
+    """A smooth, timed path that keeps clear of obstacles. MACHINE may be a result.
+
+    Example: calib plan path machine.toml --to x=500,y=-300 --obstacles bench.toml --rate 90 --acceleration 300
+    """
+    with console.progress() as progress:
+        table = calib.plan_path(machine, progress=progress, **keywords)
+    console.show_plan(table, table.attrs["prediction"], as_json, plot)
+
+
+@command.command("priority")
+@click.argument("machine", type=options.PATH)
+@click.argument("table", type=options.PATH)
+@options.start
+@click.option(
+    "--scheme",
+    default="weighted",
+    type=click.Choice(["weighted", "chiaverini", "nakamura"]),
+    show_default=True,
+)
+@click.option(
+    "--gain", default=10.0, show_default=True, metavar="PER_S", help="Of the feedback on both errors."
+)
+@click.option("--step", default=0.001, show_default=True, metavar="S", help="Between rows.")
+@options.plot
+@options.as_json
+def priority(machine: Path, table: Path, plot: Path | None, as_json: bool, **keywords: Any) -> None:
+    """Joints that follow a TABLE of t and poses: its position exactly, its orientation as far as possible.
+
+    Example: calib plan priority machine.toml circle.csv > joints.csv
+    """
+    with console.progress() as progress:
+        progress("following the table")
+        joints = calib.plan_priority(machine, table, **keywords)
+    console.show_plan(joints, joints.attrs["prediction"], as_json, plot)

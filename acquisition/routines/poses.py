@@ -1,5 +1,6 @@
 """Positions or poses from a tracker or a measuring machine, typed or taken from its file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ from calib.model.goals import POSE
 from calib.model.machine import Machine
 from calib.model.postures import QUATERNION
 from calib.model.workspace import Region
-from calib.planning.poses import Planner
+from calib.planning.poses import Planner, point
 from calib.tables.reader import read_table
 from calib.tables.table import Table
 
@@ -28,6 +29,7 @@ class Poses(Visiting):
     count: int = 40
     source: str | None = None
     frame: str = "fit"
+    facing: Sequence[float] | None = None
 
     name = "poses"
 
@@ -35,7 +37,7 @@ class Poses(Visiting):
         if self.source and self.target is not None:
             raise InputError("a target needs each reading at once", "Type them, or leave out --target.")
         turns = region.machine.kinematics.left_open(np.zeros(6, dtype=bool))[3:].any()
-        return Planner(region, "pose" if turns else "position", options)
+        return Planner(region, "pose" if turns else "position", options, facing=point(self.facing, "facing"))
 
     def fit_options(self) -> dict[str, Any]:
         return {"frame": self.frame}

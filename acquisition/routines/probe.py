@@ -8,7 +8,7 @@ from acquisition.bench import Bench
 from acquisition.journal import Row
 from acquisition.motion import Guard
 from acquisition.routines.base import Step
-from acquisition.routines.poses_to_visit import rest_pose, route
+from acquisition.routines.poses_to_visit import rest_pose, route, way
 from acquisition.routines.visiting import Visiting
 from calib.arrays import Array
 from calib.errors import InputError
@@ -56,9 +56,9 @@ class Probe(Visiting):
             bench.virtual.machine.surface = self._surface
 
     def paths(self, steps: list[Step], bench: Bench) -> list[tuple[list[Array], bool]]:
-        above = [self._above(step, bench) for step in steps]
+        rest, above = bench.mover.rest, [self._above(step, bench) for step in steps]
         plunges = [([pose, pose - (_CLEARANCE + _OVERTRAVEL) * _UP], False) for pose in above]
-        return [([pose], True) for pose in above] + plunges
+        return [([rest, *(way(bench.guard, rest, pose) or [pose])], True) for pose in above] + plunges
 
     def is_typed(self, bench: Bench) -> bool:
         return bench.controller.by_hand

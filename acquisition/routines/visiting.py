@@ -8,7 +8,7 @@ import numpy as np
 from acquisition.bench import Bench
 from acquisition.motion import Guard, describe
 from acquisition.routines.base import Done, Ending, Routine, Step, require_count
-from acquisition.routines.poses_to_visit import require_bounds, rest_pose, route
+from acquisition.routines.poses_to_visit import require_bounds, rest_pose, route, way
 from calib.arrays import Array
 from calib.errors import FitError, InputError, require_within
 from calib.identify.estimator import estimate
@@ -40,11 +40,12 @@ class Visiting(Routine):
 
     def is_safe(self, pose: Array, guard: Guard) -> bool:
         """Whether it can be reached from the rest pose, and so from any other such."""
-        return not guard.objection([rest_pose(guard.machine), pose])
+        return way(guard, rest_pose(guard.machine), pose) is not None
 
     def plan(self, guard: Guard, simulated: bool, options: Options) -> list[Step]:
         require_count(self.count, 1)
         require_bounds(guard.machine, simulated)
+        guard.require([rest_pose(guard.machine)])
         self._planner = planner = self.planner(Region.of(guard.machine, assume=simulated), options)
         self._poses = (
             guard.machine.kinematics.poses(planner.pool.states).round(2) + 0.0

@@ -62,6 +62,14 @@ class Section:
             raise self.error(f"'{key}' is {value}", "Give a value above zero.", key)
         return float(value)
 
+    def numbers(self, key: str, count: int) -> list[float]:
+        """The list of `count` numbers that must be under `key`."""
+        values = self.values.get(key)
+        if not (isinstance(values, list) and len(values) == count and all(map(is_number, values))):
+            example = ", ".join(map(str, range(1, count + 1)))
+            raise self.error(f"'{key}' needs {count} numbers", f"Write it like {key} = [{example}].", key)
+        return [float(value) for value in values]
+
     def words(self, key: str) -> list[str]:
         """The list of strings under `key`; empty if the key is absent."""
         words = self.get(key, list, [])

@@ -205,7 +205,7 @@ def refit(
 
 def cost_of(kinematics: Kinematics, states: Array, parameters: Numbers) -> dict[str, float]:
     """How far other `parameters` move the tool: rms and worst, and the rms with the frames set anew."""
-    other = Kinematics(kinematics.structure, parameters, kinematics.home, kinematics.noise)
+    other = Kinematics(kinematics.structure, parameters, kinematics.home, kinematics.noise, kinematics.middle)
     raw, aligned = (
         np.linalg.norm(twists[:, :3], axis=1)
         for twists in tool_movement(kinematics, other, *_tracked(kinematics, states, parameters))

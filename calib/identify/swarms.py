@@ -89,6 +89,16 @@ def particle_swarm(cost: Archive, points: Array, generations: int, rng: np.rando
         swarm.land(swarm.flown())
 
 
+def cultural_swarm(cost: Archive, points: Array, generations: int, rng: np.random.Generator) -> None:
+    """With a belief space: the best fifth is crossed, and its children take the place of the worst fifth."""
+    swarm, fifth = Swarm(cost, points, rng), max(len(points) // 5, 2)
+    for _ in range(generations - 1):
+        ranked, flown = np.argsort(swarm.least), swarm.flown()
+        first, second = swarm.bests[rng.choice(ranked[:fifth], (2, fifth))]
+        flown[ranked[-fifth:]] = first + rng.uniform(size=first.shape) * (second - first)
+        swarm.land(flown)
+
+
 def genetic(cost: Archive, points: Array, generations: int, rng: np.random.Generator) -> None:
     """Real-coded: tournaments, blend crossover, a mutation that fades, and the best two kept."""
     costs = cost(points)

@@ -26,8 +26,11 @@ _GOAL_MET = 1e-3  # mm: allows for rounding in goals that say more than the mach
 class Kinematics:
     """A structure with its parameters, its closed `home` state and its sensors' relative noise (joints,)."""
 
-    def __init__(self, structure: Structure, parameters: Values, home: Array, noise: Array) -> None:
+    def __init__(
+        self, structure: Structure, parameters: Values, home: Array, noise: Array, middle: Array
+    ) -> None:
         self.structure, self.parameters, self.home, self.noise = structure, parameters, home, noise
+        self.middle = middle  # of each joint's range: the inverse gives angles within half a turn of it
         self.size = size_of(structure, parameters, home)
         self.scales = scales_of(structure, parameters, home)
         self.sensed = len(structure.joints)
@@ -169,7 +172,7 @@ class Kinematics:
         for attempt in range(2 + _RESTARTS if retry else 1):
             if (failed := np.isnan(states[:, 0])).any():
                 states[failed] = self._inverse_attempt(Goals(poses[failed], given), freedom, mode, attempt)
-        return unwound(self.structure, states, self.home)
+        return unwound(self.structure, states, self.middle)
 
     def _widened(self, reach: float) -> Array:
         return np.array(

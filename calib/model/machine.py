@@ -12,6 +12,7 @@ from calib.model.bodies import Dynamics
 from calib.model.camera import Camera
 from calib.model.goals import POSE, POSE_UNITS
 from calib.model.kinematics import Kinematics
+from calib.model.obstacles import Obstacles
 from calib.model.postures import joint_readings, pose_columns, reach_poses, reach_readings
 from calib.model.structure import Structure
 from calib.tables.table import Table
@@ -47,6 +48,8 @@ class Machine:
     sensors: Mapping[str, Joint] = field(repr=False)
     workspace: Mapping[str, tuple[float, float]] = field(repr=False)
     work_radius: float | None = field(repr=False)  # bounds the workspace about the z axis
+    transmission: tuple[float, float] | None = field(repr=False)  # bounds it by these factors
+    obstacles: Obstacles = field(repr=False)
     controller: Mapping[str, Any] = field(repr=False)  # what an import noted for the export
     kinematics: Kinematics = field(repr=False)
     camera: Camera = field(repr=False)

@@ -17,6 +17,7 @@ from calib.model.home import assemble_home, unwound
 from calib.model.kinds import kind_document, kind_names
 from calib.model.kinematics import Kinematics
 from calib.model.machine import Joint, Machine, Parameter
+from calib.model.obstacles import read_obstacles
 from calib.model.structure import Structure
 from calib.model.structure_file import read_structure
 
@@ -35,6 +36,7 @@ _KEYS = (
     "controller",
     "camera",
     "dynamics",
+    "obstacles",
 )
 
 
@@ -66,6 +68,8 @@ def parse_machine(text: str, file: str) -> Machine:
         sensors=sensors,
         workspace=_workspace(document.section("workspace")),
         work_radius=document.section("workspace").number("radius", positive=True),
+        transmission=_transmission(document.section("workspace")),
+        obstacles=read_obstacles(document.section("obstacles")),
         controller=_controller(document.section("controller")),
         kinematics=_kinematics(structure, settings, sensors, document, defaults),
         camera=read_camera(document.section("camera")),
@@ -148,7 +152,7 @@ def _sensors(structure: Structure, section: Section) -> dict[str, Joint]:
 
 
 def _workspace(section: Section) -> dict[str, tuple[float, float]]:
-    section.allow((*POSE, "radius"), "coordinate")
+    section.allow((*POSE, "radius", "transmission"), "coordinate")
     radius = section.number("radius", positive=True)
     spans = {axis: [-radius, radius] for axis in "xy" if radius} | {
         k: v for k, v in section.values.items() if k in POSE
@@ -159,6 +163,17 @@ def _workspace(section: Section) -> dict[str, tuple[float, float]]:
         ):
             raise section.error(f"'{name}' is not a range", f"Write {name} = [lowest, highest].", name)
     return {name: (float(low), float(high)) for name, (low, high) in spans.items()}
+
+
+def _transmission(section: Section) -> tuple[float, float] | None:
+    if "transmission" not in section.values:
+        return None
+    low, high = section.numbers("transmission", 2)
+    if not 0 < low < high:
+        raise section.error(
+            "'transmission' is not a range above zero", "Write it like [0.5, 2].", "transmission"
+        )
+    return low, high
 
 
 def _controller(section: Section) -> dict[str, object]:
@@ -186,13 +201,12 @@ def _kinematics(
     if home is None:
         mend = "Check the lengths in [parameters], and put a pose that the machine can reach in [home]."
         raise section.error("the machine cannot be assembled at its home", mend)
+    middle = home.copy()
     for index, joint in enumerate(sensors.values()):
         if joint.min is not None and joint.max is not None:
-            home = unwound(
-                structure, home, np.where(np.arange(len(home)) == index, (joint.min + joint.max) / 2, home)
-            )
+            middle[index] = (joint.min + joint.max) / 2
     noise = np.array([joint.sigma or TYPICAL_NOISE[structure.units[name]] for name, joint in sensors.items()])
-    kinematics = Kinematics(structure, values, home, noise)
+    kinematics = Kinematics(structure, values, unwound(structure, home, middle), noise, middle)
     if not kinematics.holds_platform():
         counts = (
             f"{len(structure.passive)} passive joints are held by {structure.equations} "

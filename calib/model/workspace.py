@@ -1,5 +1,6 @@
 """Postures spread over the region where accuracy matters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -11,6 +12,7 @@ from calib.model.goals import AXES, POSE
 from calib.model.kinematics import Kinematics
 from calib.model.machine import Machine
 from calib.model.rotations import wrapped
+from calib.model.transmission import within_bounds
 
 _SAMPLES = 256
 _THINNEST = 0.4  # of the data's widest span
@@ -130,6 +132,26 @@ def _regular(kinematics: Kinematics, states: Array) -> Array:
     return states[gains <= _NEAR_SINGULAR * np.median(gains)]
 
 
+def states_at(machine: Machine, names: Sequence[str], values: Array) -> Array:
+    """For `values` (rows, names) of pose coordinates; NaN out of reach or beyond a singularity."""
+    kinematics, poses = machine.kinematics, np.zeros((len(values), 6))
+    poses[:, [POSE.index(name) for name in names]] = values
+    states = kinematics.inverse(poses, np.isin(POSE, names), retry=not machine.structure.closures)
+    if machine.structure.closures and not kinematics.redundancy:
+        reached = np.flatnonzero(~np.isnan(states[:, 0]))
+        states[reached[~kinematics.in_home_mode(states[reached])]] = np.nan
+    return states
+
+
+def is_dextrous(machine: Machine, states: Array) -> Array:
+    """Which `states` keep the file's bounds on the transmission factors; all, if it gives none."""
+    if machine.transmission is None:
+        return np.ones(len(states), dtype=bool)
+    return within_bounds(
+        machine.kinematics, states, independent_coordinates(machine.kinematics), machine.transmission
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Region:
     """Where a plan may go: a box in the pose coordinates or joints `names`.
@@ -185,19 +207,13 @@ class Region:
         return cls(machine, names, (low + high) / 2, (high - low) / 2)
 
     def states(self, places: Array) -> Array:
-        """For `places` (rows, names); NaN out of reach or beyond a singularity."""
+        """For `places` (rows, names); NaN out of reach, beyond a singularity, or outside the safe region."""
         kinematics, values = self.machine.kinematics, self.middle + places * self.half
-        if self.names == self.machine.joints:
-            return values
-        poses = np.zeros((len(places), 6))
-        poses[:, [POSE.index(name) for name in self.names]] = values
-        states = kinematics.inverse(
-            poses, np.isin(POSE, self.names), retry=not self.machine.structure.closures
+        states = values if self.names == self.machine.joints else states_at(self.machine, self.names, values)
+        unsafe = (self.machine.obstacles.touched(kinematics.place(states)) != "") | ~is_dextrous(
+            self.machine, states
         )
-        if self.machine.structure.closures and not kinematics.redundancy:
-            reached = np.flatnonzero(~np.isnan(states[:, 0]))
-            states[reached[~kinematics.in_home_mode(states[reached])]] = np.nan
-        return states
+        return np.where(unsafe[:, None], np.nan, states)
 
     def loads(self, places: Array, readings: Array) -> Array:
         """For each row and each bound, a figure that passes 1 where the bound does."""

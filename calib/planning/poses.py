@@ -10,12 +10,15 @@ import pandas as pd
 
 from calib.arrays import Array
 from calib.errors import InputError, counted
+from calib.files.document import is_number
 from calib.identify.options import Options
 from calib.model.goals import POSE, POSE_UNITS
 from calib.model.machine import Machine
-from calib.model.workspace import Region, sample_workspace
+from calib.model.workspace import Region, coordinates, sample_workspace
 from calib.planning.design import Design, design_for
 from calib.planning.pool import Pool, pool_of, short_tour
+from calib.planning.priority import facing
+from calib.planning.rates import Rates
 from calib.planning.rehearsal import partners
 from calib.tables.table import Table
 
@@ -31,6 +34,7 @@ class Planner:
     options: Options
     anchor: Array | None = None
     height: float | None = None
+    facing: Array | None = None  # an instrument, to which the tool is turned
 
     @property
     def machine(self) -> Machine:
@@ -47,7 +51,10 @@ class Planner:
             region = replace(
                 region, middle=np.where(flat, height, region.middle), half=np.where(flat, 0, region.half)
             )
-        return pool_of(region, _POOL)
+        pool = pool_of(region, _POOL)
+        return (
+            pool if self.facing is None else replace(pool, states=_turned(region, pool.states, self.facing))
+        )
 
     @cached_property
     def _workspace(self) -> Array:
@@ -97,6 +104,31 @@ class Planner:
         table = pd.DataFrame(columns)
         table.attrs["units"] = units
         return table
+
+
+def point(given: Sequence[float] | None, name: str) -> Array | None:
+    """An option that is x, y and z."""
+    if given is not None and not (len(given) == 3 and all(is_number(float(value)) for value in given)):
+        raise InputError(f"{name} is {given}", "Give its x, y and z in the base frame.")
+    return None if given is None else np.array(given, dtype=float)
+
+
+def _turned(region: Region, states: Array, instrument: Array) -> Array:
+    """Towards the instrument, as far as the region allows."""
+    machine, (low, high) = region.machine, region.machine.limits()
+
+    def allowed(states: Array) -> Array:
+        joints = states[:, : len(low)]
+        values = joints if region.names == machine.joints else coordinates(machine, states)[1]
+        places = (values - region.middle) / np.maximum(region.half, 1e-3)
+        same = (
+            np.abs(region.states(places)[:, : len(low)] - joints).max(axis=1) < 1e-2
+        )  # the branch, and safe
+        return same & (np.abs(places) <= 1).all(axis=1) & ((joints >= low) & (joints <= high)).all(axis=1)
+
+    turned = facing(Rates(machine, POSE), states, instrument, allowed)
+    cells = (turned / machine.kinematics.scales * 20).round()  # many end up alike
+    return turned[np.sort(np.unique(cells, axis=0, return_index=True)[1])]
 
 
 def prediction(planner: Planner, design: Design, chosen: list[int], criterion: str) -> dict[str, Any]:

@@ -38,6 +38,6 @@ class Outcome:
         return self._summarise(self._record)
 
 
-def drawn_by(module: str, function: str) -> Callable[[Record], Any]:
+def drawn_by(module: str, function: str, *more: Any) -> Callable[[Record], Any]:
     """A figure's function in this package, loaded only when it is called: matplotlib is slow to import."""
-    return lambda record: getattr(import_module(f"calib.reports.{module}"), function)(record)
+    return lambda record: getattr(import_module(f"calib.reports.{module}"), function)(record, *more)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from calib.errors import InputError
+from calib.errors import InputError, RejectedError
 from calib.files.text import decode, read_bytes
 from calib.model.goals import POSE
 from calib.model.machine import Machine
@@ -133,3 +133,17 @@ def geometry(result: object) -> Result:
     if not isinstance(result, Result):
         raise InputError("the result is not of a geometry", "Name one of 'calib fit' or 'calib measure'.")
     return result
+
+
+def machine_and_spreads(source: Machine | Stored | str | PathLike[str]) -> tuple[Machine, dict[str, float]]:
+    """A machine with the priors of its free parameters, or a result's machine with their error bars."""
+    if isinstance(source, str | PathLike):
+        source = load_result(source) if Path(source).is_dir() else load_machine(source)
+    if isinstance(source, Machine):
+        return source, {name: p.sigma for name, p in source.settings.items() if not p.fixed}
+    result = geometry(source)
+    if result.verdict == "rejected":
+        raise RejectedError(
+            f"the result is rejected: {result.warnings[0]['message']}", "Mend that and fit again."
+        )
+    return result.machine, result.parameters["std"].dropna().to_dict()
