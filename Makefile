@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint bench kalico test-opencv4
+.PHONY: setup demo test lint bench kalico test-opencv4 test-docs test-installs
 
 setup: .venv/installed
 
@@ -29,11 +29,26 @@ test-opencv4: setup
 	PYTHONPATH=.venv/opencv4 $(BIN)/python -c "import cv2; assert cv2.__version__.startswith('4.')"
 	PYTHONPATH=.venv/opencv4 $(BIN)/pytest -q -n 2 tests/vision
 
+# Every command and piece of code that the docs show.
+test-docs: setup
+	$(BIN)/pytest -q -n 2 tests/promises/run_docs.py
+
+# The wheel and the git URL, each in a new environment.
+test-installs: setup
+	$(BIN)/pytest -q -n 2 tests/promises/run_installs.py
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: setup
+# pybotics pins libraries that have no wheels for this Python; it runs with newer ones.
+.venv-peers/installed:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check --only-binary :all: robotkinecal==0.1.0 attrs scipy
+	.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check --no-deps pybotics==3.1.2
+	touch $@
+
+bench: setup .venv-peers/installed
 	$(BIN)/python -m tests.benchmarks.run

@@ -15,7 +15,7 @@ from calib.api import check, fit
 from calib.dynamics.identification import DynamicOptions
 from calib.errors import CalibError, suggest
 from calib.files.document import Section, is_number, parse_document
-from calib.files.text import decode, read_bytes
+from calib.files.text import read_settings
 from calib.forces import identify_dynamics
 from calib.identify.options import Options
 from calib.model.machine_file import load_machine
@@ -90,7 +90,7 @@ def _names(options: Any) -> list[str]:
 
 
 def _run(path: Path, folder: Path, outcome: Outcome) -> None:
-    job = parse_document(decode(read_bytes(path), str(path)), str(path))
+    job = parse_document(read_settings(path), str(path))
     job.allow(("format", "machine", "tables", "measure", "fit", "identify", "accept", "apply"))
     if "machine" not in job.values or ("tables" in job.values) == ("measure" in job.values):
         raise job.error(

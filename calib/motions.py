@@ -13,7 +13,7 @@ from calib.dynamics.movement import joint_travel
 from calib.dynamics.regressor import Motion
 from calib.errors import InputError, RejectedError, require_within, suggest
 from calib.files.document import parse_document
-from calib.files.text import decode, read_bytes
+from calib.files.text import read_settings
 from calib.formats.damped_step import damped_step_text
 from calib.identify.estimator import Progress, quietly
 from calib.identify.swarms import SEARCHES, cultural_swarm
@@ -219,7 +219,7 @@ def plan_path(
 def _with_obstacles(machine: Machine, file: str | PathLike[str] | None) -> Machine:
     if file is None:
         return machine
-    document, own = parse_document(decode(read_bytes(Path(file)), str(file)), str(file)), machine.obstacles
+    document, own = parse_document(read_settings(Path(file)), str(file)), machine.obstacles
     document.allow(("format", "obstacles"))
     section = document.section("obstacles")
     if not (more := read_obstacles(section)).shapes:

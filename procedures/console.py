@@ -1,6 +1,7 @@
 """Results go to standard output; progress and messages to standard error."""
 
 import json
+import re
 import signal
 import sys
 import threading
@@ -15,11 +16,13 @@ import click
 from calib.errors import DeviceError, InputError
 from calib.files.text import for_stream, printable
 
+_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]|\r(?!\n)")
 _PATIENCE = 2.0  # seconds before progress is written to a log
 
 
 def show(text: str) -> None:
-    """Print a result."""
+    """Print a result. Names in it are the user's, and must not steer the terminal."""
+    text = _CONTROL_CODES.sub(" ", text)
     click.echo(for_stream(sys.stdout, text), nl=not text.endswith("\n"))
 
 

@@ -13,6 +13,10 @@ from procedures.main import main
 ROOT = Path(__file__).parent.parent
 
 
+def pytest_addoption(parser):
+    parser.addoption("--damages", type=int, default=30, help="how many damaged copies each reader is given")
+
+
 @pytest.fixture(scope="session")
 def cases():
     """The folder of outside data, which is not part of the project."""

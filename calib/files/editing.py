@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from calib.errors import InputError
-from calib.files.text import decode, encoding_of, printable, read_bytes
+from calib.files.text import MAX_SETTINGS_BYTES, decode, encoding_of, printable, read_bytes
 
 MAX_INCLUDE_DEPTH = 20
 
@@ -120,7 +120,7 @@ class Files:
         """The file, with any edits made to it so far."""
         if (key := path.resolve()) not in self._open:
             self._open[key] = TextFile(
-                path, self._contents[key] if key in self._contents else read_bytes(path)
+                path, self._contents[key] if key in self._contents else read_bytes(path, MAX_SETTINGS_BYTES)
             )
         return self._open[key]
 

@@ -11,6 +11,7 @@ from typing import TextIO
 from calib.errors import InputError
 
 MAX_BYTES = 500_000_000
+MAX_SETTINGS_BYTES = 10_000_000  # of a machine file, a job, or a controller's file
 
 _MARKS = [  # UTF-32 first: its little-endian mark starts with that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -36,15 +37,22 @@ _IN_ASCII = {
 }
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int = MAX_BYTES) -> bytes:
     """The file's bytes as they are on disk."""
     try:
         with path.open("rb") as stream:
-            return _bounded(stream, str(path))
+            return _bounded(stream, str(path), most)
     except FileNotFoundError:
         raise InputError("there is no such file", "Check the name and the folder.", str(path)) from None
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror})", "Name a readable file.", str(path)) from None
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot be read ({getattr(error, 'strerror', error)})", "Name a readable file.", str(path)
+        ) from None
+
+
+def read_settings(path: Path) -> str:
+    """The text of a machine file, a job, or a controller's file."""
+    return decode(read_bytes(path, MAX_SETTINGS_BYTES), str(path))
 
 
 def unpack(content: bytes, file: str) -> bytes:
@@ -52,17 +60,19 @@ def unpack(content: bytes, file: str) -> bytes:
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:
-        return _bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), file)
+        return _bounded(gzip.GzipFile(fileobj=io.BytesIO(content)), file, MAX_BYTES)
     except (OSError, EOFError, zlib.error):
         raise InputError("the gzip file is damaged or cut short", "Copy it again.", file) from None
 
 
-def _bounded(stream: io.BufferedIOBase, file: str) -> bytes:
+def _bounded(stream: io.BufferedIOBase, file: str, most: int) -> bytes:
     content = bytearray()
     while piece := stream.read(1 << 20):
         content += piece
-        if len(content) > MAX_BYTES:
-            raise InputError(f"holds more than {MAX_BYTES // 10**6} MB", "Split or thin it.", file)
+        if len(content) > most:
+            raise InputError(
+                f"holds more than {most // 10**6} MB", "Check that it is the right file, or thin it.", file
+            )
     return bytes(content)
 
 

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from calib.errors import InputError
-from calib.files.text import decode, read_bytes
+from calib.files.text import read_settings
 from calib.formats.base import Format
 from calib.formats.grbl import FluidNc, GrblHal
 from calib.formats.height_map import TITLE
@@ -34,7 +34,7 @@ _SIGNS = [
 
 def detect(path: Path) -> str:
     """The name of a file's format, or 'urdf' or 'height-map'."""
-    text = decode(read_bytes(path), str(path))
+    text = read_settings(path)
     if name := next((name for name, sign in _SIGNS if re.search(sign, text, re.MULTILINE)), None):
         return name
     if path.suffix == ".g" or re.search(r"(?i)M665[^;\n]*B\d", text):  # Marlin's B never comes without S

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calib.arrays import Array
+from calib.arrays import Array, spread
 from calib.errors import FitError
 from calib.identify.descent import SETTLED, descend
 from calib.identify.noise import estimate_noise, first_noise
@@ -17,6 +17,7 @@ from calib.measurements.setup import find_setup
 Progress = Callable[[str], None]
 
 _MAX_ROUNDS = 15
+_SAMPLE = 400  # rows
 # The held directions turn as the geometry changes. Where nearly unseen ones keep them turning, they are frozen.
 _FREE_ROUNDS = 4
 _WANDERING = 5  # natural units of drift into the held directions, in one round
@@ -121,7 +122,8 @@ class Estimate:
 
 def estimate(problem: Problem, start: Estimate | None = None, progress: Progress = quietly) -> Estimate:
     """Fit `problem` from its nominal geometry, or from an earlier estimate of the same unknowns."""
-    point, noise = (start.point, start.noise) if start else (problem.start(), first_noise(problem.groups))
+    near = start or _from_some_rows(problem)
+    point, noise = (near.point, near.noise) if near else (problem.start(), first_noise(problem.groups))
     if not problem.holds_together(point):
         point = problem.start()
     linear = problem.linearise(point, problem.weighting(point, noise))
@@ -137,6 +139,16 @@ def estimate(problem: Problem, start: Estimate | None = None, progress: Progress
         "roughly right; or free fewer parameters.",
         problem.measurements[0].table.file,
     )
+
+
+def _from_some_rows(problem: Problem) -> Estimate | None:
+    """For a long table, a fit to a sample of it, which leaves only a step or two to be taken on all rows."""
+    if sum(map(len, problem.used)) < 5 * _SAMPLE * len(problem.used):
+        return None
+    try:
+        return estimate(problem.using([spread(rows, _SAMPLE) for rows in problem.used]))
+    except FitError:
+        return None
 
 
 def _iterate(posterior: Posterior, point: Point, progress: Progress) -> Estimate | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.errors import suggest
 from calib.files.document import Section, is_number, parse_document
-from calib.files.text import decode, read_bytes
+from calib.files.text import read_settings
 from calib.model import dh_table
 from calib.model.bodies import read_dynamics
 from calib.model.camera import read_camera
@@ -42,7 +42,7 @@ _KEYS = (
 
 def load_machine(path: str | PathLike[str]) -> Machine:
     """Read a machine file. Raises InputError, with the line, if anything in it is wrong."""
-    return parse_machine(decode(read_bytes(Path(path)), str(path)), str(path))
+    return parse_machine(read_settings(Path(path)), str(path))
 
 
 def as_machine(machine: Machine | str | PathLike[str]) -> Machine:

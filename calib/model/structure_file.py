@@ -29,6 +29,7 @@ def read_structure(section: Section) -> Structure:
     closures = [_rod(rod, f"rod{n}") for n, rod in enumerate(section.sections("rods"), start=1)]
     closures += [_ball(ball, f"ball{n}") for n, ball in enumerate(section.sections("balls"), start=1)]
     structure = Structure(tuple(joints), tuple(passive), platform, tuple(closures))
+    _check_size(structure, section)
     _check_names(structure, section)
     return structure
 
@@ -63,6 +64,17 @@ def _parsed(section: Section, key: str, parse: Callable[[str], Parsed]) -> Parse
         return parse(plain(text))
     except ParseError as error:
         raise section.error(f"'{key}' does not parse: {error}", _CHAIN_HELP, key, error.near) from None
+
+
+def _check_size(structure: Structure, section: Section) -> None:
+    for what, items, most in (
+        ("joints", structure.variables, 100),
+        ("rods and balls", structure.closures, 100),
+        ("parameters", structure.units, 1000 + len(structure.variables)),
+    ):
+        if len(items) > most:
+            cause = f"[structure] has more than {min(most, 1000)} {what}"
+            raise section.error(cause, "Describe the machine in parts, or write constants as numbers.")
 
 
 def _check_names(structure: Structure, section: Section) -> None:

@@ -110,7 +110,7 @@ def load_result(folder: str | PathLike[str]) -> Any:
     try:
         dynamic = record["subject"] == "dynamics"
         (dynamics_summary if dynamic else fit_summary)(record)  # reads the parts that are relied on later
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, ArithmeticError, IndexError) as error:
         raise damaged(folder / RECORD_FILE, f"{error} is missing or wrong") from None
     inputs = {name: read_bytes(folder / "data" / name) for name in record["inputs"]}
     nominal_file = str(folder / "data" / MACHINE_FILE)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from calib.errors import InputError
 from calib.files.text import decode, plain
+from calib.tables.limits import require_few_cells, require_small_workbook
 from calib.tables.numbers import looks_numeric
 from calib.tables.units import NO_UNIT, split_header, unit_cell
 
@@ -41,10 +42,12 @@ class Grid:
 def read_grid(content: bytes, file: str) -> Grid:
     """The header, with any row of units merged into it, and the data rows below it."""
     if content.startswith(_WORKBOOK_MARKS):
+        require_small_workbook(content, file)
         return _grid(_workbook_rows(content, file), "", file)
     text = re.sub(r"(?i)\A\"?sep=.\"?(?=\n)", "", plain(decode(content, file)))
     start = "".join(islice(io.StringIO(text), 2 * _LOOK_AHEAD))
     delimiter = max(_DELIMITERS, key=lambda candidate: _evidence_for(candidate, start))
+    require_few_cells(text.count(delimiter) * (delimiter != " ") + text.count("\n"), file)
     return _grid(list(_text_rows(text, delimiter, file)), delimiter, file)
 
 
@@ -178,6 +181,7 @@ def _grid(rows: list[Row], delimiter: str, file: str) -> Grid:
     if body and _is_units(body[0].cells):
         header = _with_units(header, body.pop(0), delimiter, file)
     width = len(header.cells)
+    require_few_cells(width * len(body), file, width)
     for row in body:
         # With spaces between cells, nothing shows which cell of a short row is missing.
         if len(row.cells) > width or (delimiter == " " and len(row.cells) < width):

@@ -13,6 +13,7 @@ from calib.arrays import Array
 from calib.errors import InputError
 from calib.files.text import read_bytes, unpack
 from calib.tables.grid import Grid, read_grid
+from calib.tables.limits import require_few_rows
 from calib.tables.numbers import column_of, looks_numeric, proven_marks
 from calib.tables.plain import plain_numbers
 from calib.tables.units import NO_UNIT, meaning, split_header
@@ -56,6 +57,7 @@ def parse_table(content: bytes, file: str, decimal: str | None = None) -> pd.Dat
     if decimal not in (None, ".", ","):
         raise InputError(f"{decimal!r} is not a decimal mark", "Give '.' or ','.")
     unpacked = unpack(content, file)
+    require_few_rows(unpacked, file)
     if decimal != "," and (quick := plain_numbers(unpacked, file)):
         grid, columns = quick
         lines = grid.rows[0].line + np.arange(len(columns[0]))

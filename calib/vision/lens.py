@@ -69,15 +69,9 @@ def parse_lens(content: bytes, file: str) -> Lens:
             raise ValueError
         storage = cv2.FileStorage(text, cv2.FILE_STORAGE_READ | cv2.FILE_STORAGE_MEMORY)
         width, height = (int(storage.getNode(key).real()) for key in ("image_width", "image_height"))
-        matrix, distortion = (
-            np.array(storage.getNode(key).mat(), dtype=float)
-            for key in ("camera_matrix", "distortion_coefficients")
-        )
-        sound = (
-            matrix.shape == (3, 3)
-            and distortion.size in (4, 5, 8, 12, 14)
-            and np.isfinite(matrix.sum() + distortion.sum())
-        )
+        matrix = _entries(storage.getNode("camera_matrix")).reshape(3, 3)
+        distortion = _entries(storage.getNode("distortion_coefficients"))
+        sound = distortion.size in (4, 5, 8, 12, 14) and np.isfinite(matrix.sum() + distortion.sum())
     except (cv2.error, SystemError, ValueError, OverflowError):
         sound = False
     if not (sound and min(width, height, matrix[0, 0], matrix[1, 1]) > 0):
@@ -86,7 +80,14 @@ def parse_lens(content: bytes, file: str) -> Lens:
             "distortion_coefficients; see 'calib camera intrinsics'."
         )
         raise InputError("is not a file of intrinsics in OpenCV's form", mend, file)
-    return Lens((width, height), matrix, distortion.ravel())
+    return Lens((width, height), matrix, distortion)
+
+
+def _entries(matrix: cv2.FileNode) -> Array:
+    """One by one: OpenCV's own `mat()` can abort the process if the stated size is wrong."""
+    data = matrix.getNode("data")
+    entries = [data.at(index) for index in range(min(data.size(), 20))]
+    return np.array([entry.real() if entry.isReal() or entry.isInt() else np.nan for entry in entries])
 
 
 def lens_file(machine: Machine) -> Path | None:

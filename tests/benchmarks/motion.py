@@ -1,4 +1,4 @@
-"""The certified cube and paths. `python -m tests.benchmarks.motion` compares the searches on the same scenes."""
+"""The certified cube and paths."""
 
 import time
 from functools import partial
@@ -39,7 +39,3 @@ def comparison():
                 f"| {count} | {search} | {np.isfinite(costs).sum()} | "
                 f"{np.nanmedian(costs):.2f} | {np.median(seconds):.2f} |"
             )
-
-
-if __name__ == "__main__":
-    print(*comparison(), sep="\n")

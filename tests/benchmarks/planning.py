@@ -1,4 +1,4 @@
-"""Plans, budgets and searches. `python -m tests.benchmarks.planning` counts what each search recovers."""
+"""Plans, budgets and searches."""
 
 import time
 from functools import partial
@@ -39,14 +39,14 @@ CASES = {
     "`--search de` on the planar machine, validated": one_search,
 }
 
-if __name__ == "__main__":
-    print("| search | recovered of 20 | median seconds | seeds missed |\n|---|---|---|---|")
+
+def comparison():
+    yield "| search | recovered of 20 seeds | median seconds |\n|---|---|---|"
     for search in (None, "de", "pso", "ga"):
-        runs = [
-            (time.perf_counter(), recovers(OUTSIDE, seed, search), time.perf_counter()) for seed in range(20)
-        ]
-        missed = [seed for seed, run in enumerate(runs) if not run[1]]
-        print(
-            f"| {search or 'none'} | {20 - len(missed)} | {np.median([b - a for a, _, b in runs]):.2f} | {missed} |",
-            flush=True,
+        runs = np.array(
+            [
+                (time.perf_counter(), recovers(OUTSIDE, seed, search), time.perf_counter())
+                for seed in range(20)
+            ]
         )
+        yield f"| {search or 'none'} | {runs[:, 1].sum():.0f} | {np.median(runs[:, 2] - runs[:, 0]):.2f} |"
