@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint bench kalico test-opencv4 test-docs test-installs
+.PHONY: setup demo test lint bench kalico test-opencv4 test-slow test-docs test-wheel test-installs
 
 setup: .venv/installed
 
@@ -21,19 +21,26 @@ demo: setup
 	$(BIN)/calib demo
 
 test: setup
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+# Monte Carlo runs, real controllers, and the like.
+test-slow: setup
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # The camera's tests again, with the older OpenCV put in front of the installed one.
 test-opencv4: setup
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --upgrade --target .venv/opencv4 "opencv-python-headless<5"
 	PYTHONPATH=.venv/opencv4 $(BIN)/python -c "import cv2; assert cv2.__version__.startswith('4.')"
-	PYTHONPATH=.venv/opencv4 $(BIN)/pytest -q -n 2 tests/vision
+	PYTHONPATH=.venv/opencv4 $(BIN)/pytest -q -n 2 -m "not slow" tests/vision
 
 # Every command and piece of code that the docs show.
 test-docs: setup
 	$(BIN)/pytest -q -n 2 tests/promises/run_docs.py
 
-# The wheel and the git URL, each in a new environment.
+test-wheel: setup
+	$(BIN)/pytest -q tests/promises/run_installs.py -k "environment and wheel"
+
+# Before a release: the wheel and the git URL, each in a new environment, and wheels for other systems.
 test-installs: setup
 	$(BIN)/pytest -q -n 2 tests/promises/run_installs.py
 

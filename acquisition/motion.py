@@ -13,7 +13,7 @@ from calib.errors import DeviceError, InputError
 from calib.model.goals import POSE
 from calib.model.machine import Machine
 from calib.model.rotations import RADIAN, wrapped
-from calib.model.workspace import is_dextrous
+from calib.model.workspace import is_dextrous, nearly_singular
 
 SLOW = 300.0  # mm/min, for the first move
 _SLACK = 0.02  # mm or degrees past a limit, for targets that are rounded to 0.01
@@ -91,6 +91,7 @@ class Guard:
         if machine.structure.closures and not machine.kinematics.redundancy:
             yield "the machine crosses a singularity", ~machine.kinematics.in_home_mode(states)
         if in_workspace:
+            yield "the machine is nearly singular", nearly_singular(machine.kinematics, states)
             yield "the transmission leaves its bounds", ~is_dextrous(machine, states)
 
     def require(self, path: Sequence[Array], in_workspace: bool = True) -> None:

@@ -1,6 +1,7 @@
 """The functions that users call to look at a machine as its file describes it."""
 
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 
 import numpy as np
@@ -102,17 +103,23 @@ def dextrous_workspace(
     )
     if isinstance(judge, dexterity.Proved):
         search = cubes.CubeSearch(judge, accuracy, time_limit, progress or quietly)
-        complete, paving = search.run(), cubes.proved_paving(judge)
+        complete, pave = search.run(), partial(cubes.proved_paving, judge)
         centre, edge, figures = search.centre, search.edge, {"method": "proved", "bound": search.bound}
     else:
         complete, (centre, edge, spacing, paving) = True, cubes.sampled_cube(judge)
-        figures = {"method": "sampled", "spacing": spacing}
+        figures, pave = {"method": "sampled", "spacing": spacing}, partial(cubes.Paving, *paving)
     if complete and not edge:
         cause = (
             f"no region is found that keeps the transmission factors from {low:g} to "
             f"{high:g} within the joints' limits"
         )
-        raise InputError(cause, "Widen the bounds" + ", or lower --sigmas" * bool(sigmas) + ".", machine.file)
+        raise InputError(
+            cause,
+            "Widen the bounds"
+            + ", or lower --sigmas: with tolerances the proof is cautious, and may miss one" * bool(sigmas)
+            + ".",
+            machine.file,
+        )
     record = figures | {
         "machine": machine.name,
         "transmission": [low, high],
@@ -123,7 +130,7 @@ def dextrous_workspace(
         "edge": edge,
         "centre": centre,
     }
-    return Outcome(jsonable(record), workspace_summary, drawn_by("motion_figures", "paving_figure", paving))
+    return Outcome(jsonable(record), workspace_summary, drawn_by("motion_figures", "paving_figure", pave))
 
 
 def _rod_share(machine: Machine) -> float:

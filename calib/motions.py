@@ -134,10 +134,10 @@ def plan_priority(
         mend = (
             "Its two tasks conflict there: use 'weighted'."
             if scheme == "nakamura"
-            else "Keep the position in reach."
+            else "Keep the position in reach, and the --step short."
         )
         raise RejectedError(cause, mend, rows.file)
-    _require_safe(machine, followed.states)
+    _require_safe(machine, followed.states, step)
     joints, errors = (
         timed_table(machine, times, followed.states),
         {"position": followed.position, "orientation": followed.orientation},
@@ -152,8 +152,17 @@ def plan_priority(
     return joints
 
 
-def _require_safe(machine: Machine, states: Array) -> None:
+def _require_safe(machine: Machine, states: Array, step: float) -> None:
     steps, joints = np.linspace(0, 1, len(states)), states[:, : len(machine.joints)]
+    for (name, joint), values in zip(machine.sensors.items(), joints.T, strict=True):
+        for order, what in enumerate(("rate", "acceleration"), start=1):
+            peak = np.abs(np.diff(values[:-1], order)).max(initial=0) / step**order
+            if peak > (getattr(joint, what) or np.inf):
+                raise RejectedError(
+                    f"{name} passes its top {what}, with {peak:.3g}",
+                    "Give the table more time.",
+                    machine.file,
+                )
     if objection := Scene(machine, machine.joints).objection(
         lambda shares: np.column_stack([np.interp(shares, steps, joint) for joint in joints.T])
     ):
@@ -195,7 +204,12 @@ def plan_path(
     finder = path_search(machine, start, goal, rate_limits(machine, rate, acceleration), weights, load)
     if not (timed := finder.best(searches[search], seed, progress or quietly)):
         cause = "the search finds no free path" + " that the drives can follow" * bool(load)
-        raise RejectedError(cause, "Try another --seed, plan it in two moves, or make room.", machine.file)
+        raise RejectedError(
+            cause,
+            "Check --effort against friction and weight. " * bool(load)
+            + "Try another --seed, plan it in two moves, or make room.",
+            machine.file,
+        )
     require_within("step", step, timed.seconds / _MOST_STEPS, 1e3)
     times = step * np.arange(np.ceil(timed.seconds / step) + 1)
     states = finder.scene.states(timed.segments.at(times / times[-1])[0])

@@ -83,6 +83,6 @@ def plan_excitation(
     ):
         require_within(name, value, low, high)
     require_within("step", step, (periods + 2) * period / 2e6, period / 20 / harmonics)
-    region = Region.of(machine, in_joints=True)
+    region = Region.of(machine)
     excitation = Excitation(region, rate_limits(machine, rate, acceleration), period, harmonics)
     return excitation.table(excitation.optimal(seed), periods, step)

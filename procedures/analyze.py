@@ -57,6 +57,8 @@ def workspace(machine: Path, plot: Path | None, as_json: bool, **keywords: Any) 
     with console.progress() as progress:
         outcome = calib.dextrous_workspace(machine, progress=progress, **keywords)
     console.show_outcome(outcome, as_json, plot)
+    if not outcome["edge"]:
+        raise SystemExit(1)
 
 
 @command.command("damping")

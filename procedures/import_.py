@@ -42,5 +42,7 @@ def command(files: tuple[Path, ...], out: Path, source: str | None, overwrite: b
     for name, table in imported.tables.items():
         console.show(f"{out / name}: {counted(len(table), 'row')}")
     if machine:
+        if not imported.tables:
+            console.tell("It holds no measurements: take some with 'calib measure', or bring a table.")
         tables = "" if imported.tables else " TABLE"
         console.tell(f"Next: calib fit {' '.join(map(str, written))}{tables} --out run")

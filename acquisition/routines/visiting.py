@@ -78,14 +78,16 @@ class Visiting(Routine):
             return Ending("The readings so far cannot be fitted.", False)
         design = self._planner.design([table], options, kind)
         error, at_most = design.error([]), design.error([], self.count / len(done))
-        bench.operator.tell(f"  The tool is now known to {error:.2g} mm rms.")
+        apart = ", apart from the machine's overall size" * self._reads_only_angles()
+        bench.operator.tell(f"  The tool is now known to {error:.2g} mm rms{apart}.")
         if error <= self.target:
-            return Ending(f"The target of {self.target:g} mm is met after {len(done)} poses.", True)
+            return Ending(f"The target of {self.target:g} mm is met after {len(done)} poses{apart}.", True)
         if len(steps) >= self.count or (freedoms >= _SURE and at_most > 2 * self.target):
-            return Ending(
-                f"This instrument cannot meet {self.target:g} mm: {self.count} poses give about {at_most:.2g} mm.",
-                False,
+            why = (
+                f"This instrument cannot meet {self.target:g} mm in {self.count} poses, "
+                f"which give about {at_most:.2g} mm."
             )
+            return Ending(why + " A higher --count may." * (at_most < 2 * self.target), False)
         visited = np.array([step.pose for step in steps])
         fresh = np.abs(self._poses[:, None] - visited).max(axis=2).min(axis=1) > 0.1
         best = design.best_next(
@@ -95,6 +97,12 @@ class Visiting(Routine):
             self.step_at(self._poses[best], bench.guard)
             if best >= 0
             else Ending("No safe pose is left.", False)
+        )
+
+    def _reads_only_angles(self) -> bool:
+        machine = self._planner.machine
+        return self.kind == "encoders" and all(
+            machine.structure.units[joint] == "deg" for joint in machine.joints
         )
 
     def _with_noise_seen(self, table: Table) -> tuple[Options, str, float]:

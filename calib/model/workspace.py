@@ -11,7 +11,7 @@ from calib.errors import InputError
 from calib.model.goals import AXES, POSE
 from calib.model.kinematics import Kinematics
 from calib.model.machine import Machine
-from calib.model.rotations import wrapped
+from calib.model.rotations import RADIAN, wrapped
 from calib.model.transmission import within_bounds
 
 _SAMPLES = 256
@@ -238,3 +238,21 @@ def region_or_guess(machine: Machine) -> tuple[Region, list[str]]:
         "The file gives no [workspace] and not all limits, so some room around the home is assumed. Check it."
     )
     return Region.of(machine, assume=not bounded), [note] * (not bounded)
+
+
+def nearly_singular(kinematics: Kinematics, states: Array) -> Array:
+    """Where a closed chain's drives all but lose their hold: the tool moves 30 times more for them than at the home."""
+    if not kinematics.structure.closures:
+        return np.zeros(len(states), dtype=bool)
+    greatest = gains(kinematics, np.vstack([kinematics.home, states]))[:, 0]
+    return greatest[1:] > 30 * greatest[0]
+
+
+def gains(kinematics: Kinematics, states: Array) -> Array:
+    """From joints to tool in the strongest and the weakest direction, (rows, 2), with both scaled to the machine."""
+    assembly = kinematics.assembly(states, kinematics.structure.joints)
+    twists = assembly.motion(assembly.platform) * kinematics.scales[: kinematics.sensed]
+    values = np.linalg.svd(
+        twists * np.repeat([1 / kinematics.size, 0.3 * RADIAN], 3)[:, None], compute_uv=False
+    )
+    return values[:, [0, min(kinematics.sensed - kinematics.redundancy, 6) - 1]]

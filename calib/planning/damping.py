@@ -91,12 +91,13 @@ class Course:
     def _figures(self, damping: float, states: Array) -> dict[str, Any]:
         eigenvalues = np.maximum(np.linalg.eigvalsh(self.gram(self.start))[::-1], 0) + damping**2
         (low, high), joints = self.rates.machine.limits(), states[:, : self.rates.machine.kinematics.sensed]
+        touched = self.rates.machine.obstacles.touched(self.rates.machine.kinematics.place(states)) != ""
         return {
             "damping": damping,
             "manipulability": np.sqrt(eigenvalues.prod()),
             "condition": eigenvalues[0] / max(eigenvalues[-1], FLOOR),
             "eigenvalues": eigenvalues,
-            "in_limits": bool(((joints >= low) & (joints <= high)).all()),
+            "safe": bool(((joints >= low) & (joints <= high)).all() and not touched.any()),
             "states": states[np.linspace(0, len(states) - 1, _KEPT).astype(int)],
         }
 
@@ -110,7 +111,7 @@ def usual_dampings(course: Course) -> Array:
 def least_that_serves(
     runs: Sequence[dict[str, Any]], rate: float | None, deviation: float | None
 ) -> float | None:
-    """The least λ whose run keeps the rate, the deviation and the joints' limits, and arrives."""
+    """The least λ whose run keeps the rate, the deviation and the joints' limits, touches nothing, and arrives."""
     rate, deviation = (np.inf if limit is None else limit for limit in (rate, deviation))
     return min(
         (
@@ -118,7 +119,7 @@ def least_that_serves(
             for run in runs
             if run["peak_rate"] <= rate
             and max(run["peak_deviation"], run["miss"]) <= deviation
-            and run["in_limits"]
+            and run["safe"]
         ),
         default=None,
     )

@@ -130,15 +130,15 @@ class Excitation:
         """Random coefficients, as large as the limits allow."""
         shape = rng.normal(size=(1 + 2 * self.harmonics, len(self.region.names)))
         shape[0], low, high = 0, 0.0, 1.0
-        for _ in range(12):
+        for _ in range(20):
             middle = (low + high) / 2
             low, high = (
                 (middle, high) if self._at(self._basis @ shape * middle)[1].max() <= 1 else (low, middle)
             )
         if not low:
             raise InputError(
-                "the middle of the workspace is out of reach or past a limit",
-                "Correct [workspace].",
+                "the middle of the workspace is out of reach, past a limit, or touches an obstacle",
+                "Choose a [workspace] whose middle is free.",
                 self.region.machine.file,
             )
         return shape * low

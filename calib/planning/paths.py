@@ -154,6 +154,10 @@ def path_search(
     def free(place: Place | None, base: Array, what: str) -> tuple[Array, Array]:
         states = states_of(machine, place, base, what)
         values = kinematics.poses(states)[:, own] if closed else states
+        if closed and np.abs(scene.states(values) - states)[:, : kinematics.sensed].max() > 0.1:
+            raise InputError(
+                f"the {what} has a joint in another turn or branch than the home", "Correct it.", machine.file
+            )
         objections = [scene.objection(partial(_resting, row), 1) for row in values]
         if all(objections):
             raise InputError(

@@ -6,9 +6,7 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.errors import InputError
-from calib.model.kinematics import Kinematics
-from calib.model.rotations import RADIAN
-from calib.model.workspace import Region
+from calib.model.workspace import Region, gains
 
 _ON_A_BOUND = 0.8  # the chance of each coordinate
 _NEAR_SINGULAR = 4  # times the usual gain, either way
@@ -20,16 +18,6 @@ class Pool:
 
     states: Array
     unreachable: float
-
-
-def gains(kinematics: Kinematics, states: Array) -> Array:
-    """From joints to tool in the strongest and the weakest direction, (rows, 2), with both scaled to the machine."""
-    assembly = kinematics.assembly(states, kinematics.structure.joints)
-    twists = assembly.motion(assembly.platform) * kinematics.scales[: kinematics.sensed]
-    values = np.linalg.svd(
-        twists * np.repeat([1 / kinematics.size, 0.3 * RADIAN], 3)[:, None], compute_uv=False
-    )
-    return values[:, [0, min(kinematics.sensed - kinematics.redundancy, 6) - 1]]
 
 
 def pool_of(region: Region, size: int) -> Pool:
@@ -63,7 +51,7 @@ def pool_of(region: Region, size: int) -> Pool:
     if not good.any():
         raise InputError(
             "the machine can reach nothing of its [workspace]",
-            "Correct it, or the limits.",
+            "Correct it, or the limits" + ", or [obstacles]" * bool(region.machine.obstacles.shapes) + ".",
             region.machine.file,
         )
     return Pool(

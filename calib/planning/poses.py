@@ -146,7 +146,7 @@ def prediction(planner: Planner, design: Design, chosen: list[int], criterion: s
     notes = []
     if planner.pool.unreachable > 0.02 and planner.machine.workspace:
         notes.append(
-            f"{planner.pool.unreachable:.0%} of [workspace] is out of reach, past a limit or "
+            f"{planner.pool.unreachable:.0%} of [workspace] is out of reach, blocked, past a limit or "
             "nearly singular; the plan keeps out of it."
         )
     if unseen := design.unseen(chosen):

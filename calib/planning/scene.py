@@ -7,7 +7,7 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.model.machine import Machine
-from calib.model.workspace import is_dextrous, states_at
+from calib.model.workspace import is_dextrous, nearly_singular, states_at
 
 _CHECKED = 400  # samples, before any are added
 
@@ -55,6 +55,8 @@ class Scene:
             return "is out of reach, or beyond a singularity"
         if (past := self._past_limits(states).max(axis=0)).max() > 1e-9:
             return f"is past the limit of {machine.joints[past.argmax()]}"
+        if nearly_singular(machine.kinematics, states).any():
+            return "is nearly singular"
         if not is_dextrous(machine, states).all():
             return "breaks the bounds on transmission"
         contact = machine.obstacles.contact(

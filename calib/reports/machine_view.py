@@ -22,7 +22,7 @@ def machine_record(region: Region, pool: Pool, notes: list[str]) -> Record:
     if pool.unreachable > 0.02 and machine.workspace:
         notes = [
             *notes,
-            f"{pool.unreachable:.0%} of [workspace] is out of reach, past a limit or nearly singular.",
+            f"{pool.unreachable:.0%} of [workspace] is out of reach, blocked, past a limit or nearly singular.",
         ]
     if machine.borrowed:
         notes = [

@@ -1,5 +1,6 @@
 """The figures of the dextrous workspace, of damping, and of planned motions."""
 
+from collections.abc import Callable
 from itertools import combinations, product
 from typing import Any
 
@@ -20,9 +21,10 @@ from calib.reports.record import Record
 _PAVING = {INSIDE: ("inside", "#8fc7e8"), OPEN: ("undecided", "#f6dfa8"), OUTSIDE: ("outside", "#eeeeee")}
 
 
-def paving_figure(record: Record, paving: Paving) -> Plot:
+def paving_figure(record: Record, pave: Callable[[], Paving]) -> Plot:
     """Sections through the cube's centre."""
     names, centre, edge = record["coordinates"], np.array(record["centre"]), record["edge"]
+    paving = pave()
     planes = list(combinations(range(len(names)), 2)) or [(0, 0)]
     figure, panels = grid(len(planes), 3, 2.7 if len(planes) > 1 else 5.5, wspace=0.4)
     for axes, plane in zip(panels, map(list, planes), strict=True):

@@ -25,6 +25,8 @@ def workspace_summary(record: Record) -> str:
         lines.append(
             f"Proved by intervals for {geometry}. No edge above {record['bound']:.3f} mm can be proved."
         )
+    if not record["edge"]:
+        lines[1:] = [f"No {shape} is proved yet."]
     if not record["complete"]:
         lines.append(
             "The time limit was reached: this is what was proved so far. Raise --time-limit for more."
@@ -43,7 +45,7 @@ def damping_summary(record: Record) -> str:
         (
             f"{run['damping']:g}",
             *(f"{run[key]:.1f}" for key in keys),
-            "" if run["in_limits"] else "past a limit",
+            "" if run["safe"] else "limit or obstacle",
         )
         for n, run in enumerate(runs)
         if n % -(-len(runs) // _MOST_ROWS) == 0 or run["damping"] == chosen
@@ -51,7 +53,7 @@ def damping_summary(record: Record) -> str:
     if chosen is not None:
         choice = f"Chosen damping: {chosen:g}" + ", near singularities only" * record["adaptive"]
     elif record["asked"]:
-        choice = "No damping meets both the rate and the deviation, within the joints' limits."
+        choice = "No damping meets both the rate and the deviation, clear of limits and obstacles."
     else:
         choice = "Give --rate and --deviation to have a damping chosen."
     return paragraphs([record["machine"], choice], aligned(rows, ">>>>>>><"))

@@ -15,7 +15,10 @@ def table_text(frame: pd.DataFrame, units: Mapping[str, str], exact: bool = Fals
         exact and len(table) and (table.dtypes == "float64").all() and table.notna().all(axis=None)
     ):  # twice as quick
         head = table[:0].to_csv(index=False, header=headers, lineterminator="\n")
-        return head + "".join(",".join(map(repr, row)) + "\n" for row in table.to_numpy().tolist())
+        return head + "".join(
+            ",".join(row) + "\n"
+            for row in zip(*(map(repr, column.tolist()) for column in columns), strict=True)
+        )
     return table.to_csv(
         index=False, header=headers, float_format=None if exact else "%.9f", lineterminator="\n"
     )

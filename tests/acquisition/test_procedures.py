@@ -219,6 +219,7 @@ print(attempt)
 """
 
 
+@pytest.mark.slow
 def test_killed_at_every_step_no_reading_is_lost_or_doubled(tmp_path, samples):
     file = samples / "orthoglide/machine.toml"
     run = subprocess.run(
@@ -235,6 +236,7 @@ def test_killed_at_every_step_no_reading_is_lost_or_doubled(tmp_path, samples):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGHUP])
+@pytest.mark.slow
 def test_ctrl_c_stops_the_machine_and_the_same_command_resumes(cli, ending):
     Path("m.toml").write_text(TEXTS["linear-delta"])
 

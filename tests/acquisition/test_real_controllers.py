@@ -1,11 +1,14 @@
 import sys
 from contextlib import contextmanager
 
+import pytest
+
 from tests import real_software
 from tests.acquisition.real_cycle import whole_cycle
 from tests.formats.helpers import calibrated, imported
 
 
+@pytest.mark.slow
 def test_linuxcnc(cases, tmp_path):
     ini = real_software.linuxcnc_folder(cases, "genhexkins", tmp_path / "config")
     calibrated(imported(ini), base1_x=0.8, top3_z=-0.5, offset1=0.7).save(ini.parent / "run", report=False)
@@ -19,6 +22,7 @@ def test_linuxcnc(cases, tmp_path):
     assert '"done"' in real_software.privately(ini.parent, *script, ini.name)
 
 
+@pytest.mark.slow
 def test_kalico(tmp_path):
     config = tmp_path / "printer.cfg"
     result = calibrated(

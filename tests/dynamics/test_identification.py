@@ -23,6 +23,7 @@ def two_axes(tones, rng):
 
 
 @pytest.mark.parametrize("tones", [(0.5, 1.5), APERIODIC])
+@pytest.mark.slow
 def test_intervals_hold_the_truth_95_times_in_100(tones):
     rng, hits = np.random.default_rng(0), []
     truth = pd.Series(

@@ -72,6 +72,7 @@ def test_the_minimum_is_scipys():
     np.testing.assert_allclose(result.parameters["std"], np.sqrt(np.diag(covariance)), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_noise_is_estimated_without_bias_from_few_rows():
     """Fifteen poses give 90 readings for 42 parameters: dividing by 90 would be 27 % low."""
     found = [noise_of(quick(machine("hexapod"), hexapod(seed, 15)[1], frame="base")) for seed in range(25)]
@@ -86,6 +87,7 @@ def test_each_table_has_its_own_noise():
     np.testing.assert_allclose([noise_of(result, 0)[0], noise_of(result, 1)[0]], [0.01, 0.5], rtol=0.12)
 
 
+@pytest.mark.slow
 def test_ordinary_least_squares_has_honest_error_bars_under_unequal_noise():
     errors = []
     for seed in range(20):

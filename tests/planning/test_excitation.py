@@ -12,6 +12,7 @@ from tests.machines import TEXTS, machine
 
 
 @pytest.mark.parametrize("kind", ["hexapod-ups", "five-bar"])
+@pytest.mark.slow
 def test_it_keeps_every_limit_and_beats_the_best_of_20_random_ones(kind):
     subject = machine(kind)
     excitation = Excitation(Region.of(subject), rate_limits(subject, 150, 900), 4.0, 3)
@@ -50,3 +51,9 @@ def test_a_planned_motion_is_identified_between_its_start_and_its_stop(cli):
     result = calib.load_result("run")
     assert result.simulated and result.verdict == "good" and result.to_dict()["signals"]["periods"] == 4
     assert result.rms["held_out"] < 0.02 * result.rms["before"]
+
+
+def test_an_arm_keeps_its_workspace():
+    table = calib.plan_excitation(machine("planar-3r"), rate=100, acceleration=400, harmonics=2, periods=1)
+    assert table["goal_x"].abs().max() <= 200 and table["goal_y"].between(400, 600).all()
+    assert table["q2"].min() > 0 and table["q2"].std() > 5

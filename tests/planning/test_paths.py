@@ -62,6 +62,7 @@ def test_a_thin_wire_between_samples_is_not_missed():
     assert Scene(arm, arm.joints).objection(lambda s: np.outer(s, [90, 0, 0]), 5) == "touches sphere 1"
 
 
+@pytest.mark.slow
 def test_what_cannot_be_planned_is_said(cli):
     Path("m.toml").write_text(scene(1).text)
     Path("wall.toml").write_text("[obstacles]\nboxes = [{ centre = [300, 0, 0], size = [200, 10, 50] }]")
@@ -115,3 +116,12 @@ def test_a_fixed_procedure_is_refused_before_anything_moves(cli):
     )
     run = cli("measure", "leg-parallelism", "m.toml", "--simulate", "--yes", "--out", "run", code=2)
     assert "touches sphere 1" in run.stderr and not Path("run/journal.jsonl").exists()
+
+
+@pytest.mark.parametrize(
+    ("kind", "goal", "said"),
+    [("hexapod", "yaw=89.9", "nearly singular"), ("five-bar", "q1=500,q2=50", "another turn")],
+)
+def test_a_goal_that_a_closed_chain_must_not_take(kind, goal, said):
+    with pytest.raises(calib.InputError, match=said):
+        calib.plan_path(edited(kind), goal, rate=90, acceleration=300)

@@ -26,6 +26,7 @@ def error_left(poses, rng):
     return rms(np.linalg.norm(found[list("xyz")] - checked[:, :3], axis=1))
 
 
+@pytest.mark.slow
 def test_planned_poses_beat_random_ones_and_give_what_was_predicted():
     rng, plan = np.random.default_rng(0), calib.plan_poses(machine("hexapod"), "pose", 20, frame="base")
     planned = np.array([error_left(plan[GOALS].to_numpy(), rng) for _ in range(30)])

@@ -145,6 +145,7 @@ def test_nakamuras_divergence_is_reported(cli):
     assert "diverges at t =" in run.stderr and not run.stdout
 
 
+@pytest.mark.slow
 def test_planned_poses_turn_the_target_to_the_instrument():
     arm, instrument = edited("planar-3r", "yaw = [130, 180]", "yaw = [20, 180]"), 2000 + 2500j
     worst = []
@@ -154,3 +155,11 @@ def test_planned_poses_turn_the_target_to_the_instrument():
         worst.append(np.abs(np.angle(sight / np.exp(1j * np.radians(plan["goal_yaw"])), deg=True)).max())
         assert plan["goal_y"].between(400, 600).all()
     assert worst[1] <= 25 < 90 < worst[0]
+
+
+def test_rate_control_heeds_top_rates_and_obstacles():
+    slow = edited("planar-3r", "max = 170", "max = 170, rate = 5")
+    with pytest.raises(calib.RejectedError, match="q1 passes its top rate"):
+        calib.plan_priority(slow, circle()[:40], step=0.01)
+    blocked = edited("planar-3r", end="[obstacles]\nspheres = [{ centre = [0, 600, 0], radius = 5 }]")
+    assert calib.tune_damping(blocked, "x=0,y=700", dampings=[5], step=0.1)["chosen"] is None

@@ -69,10 +69,10 @@ def test_intervals_hold_the_exact_result():
         )
 
 
-def test_tolerances_shrink_the_square_and_time_runs_out_honestly():
+def test_tolerances_shrink_the_region_and_time_runs_out_honestly():
     plain, tolerant = (
         calib.dextrous_workspace(
-            machine("orthoglide"), transmission=(0.8, 1.3), at="z=0", sigmas=n, accuracy=4
+            machine("orthoglide"), transmission=(0.8, 1.3), at="z=0,y=0", sigmas=n, accuracy=4
         )
         for n in (0, 2)
     )

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -48,7 +47,7 @@ def test_commands_that_cannot_run_here_have_only_known_options():
     assert len(lines) > 40
     for line in lines:
         name = max((name for name in known if f"{line} ".startswith(f"{name} ")), key=len)
-        flags = {word.split("=")[0] for word in shlex.split(line) if word.startswith("--")}
+        flags = {word.split("=")[0] for word in line.split() if word.startswith("--")}
         assert flags <= {flag for option in known[name].params for flag in option.opts}, line
 
 

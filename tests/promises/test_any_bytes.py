@@ -164,5 +164,5 @@ def test_a_damaged_job_is_refused_or_run_and_writes_only_to_its_folder(cli, requ
 
 def test_control_codes_in_names_never_reach_the_terminal(cli):
     Path("m.toml").write_text(TEXTS["five-bar"].replace('name = "', 'name = "\\u001b[2J\\u009b\\u0007', 1))
-    for command in (["show"], ["analyze", "budget"], ["analyze", "workspace", "--time-limit", 0]):
+    for command in (["show"], ["analyze", "budget"], ["analyze", "workspace", "--accuracy", 50]):
         assert not re.search("[\x1b\x9b\x07]", cli(*command, "m.toml", color=True).output)

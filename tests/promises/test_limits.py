@@ -73,6 +73,7 @@ def capped():
     resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 
 
+@pytest.mark.slow
 def test_each_limit_is_named(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     expected = dict(too_large())

@@ -51,6 +51,7 @@ def test_a_fault_is_named_with_its_joint_and_size(simulate, code, joint, spoil, 
     assert float(re.search(r"of ±?([\d.]+)", message)[1]) == pytest.approx(size, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_real_fault_brings_a_false_one_at_most_once_in_twenty():
     planar = [runs.planar(seed) for seed in range(20)]
     found = [

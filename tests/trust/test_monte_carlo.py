@@ -48,6 +48,7 @@ def tool_errors(result, truth, aligned):
     ],  # the planar tool's error is nearly one draw a run
     ids=["hexapod", "planar"],
 )
+@pytest.mark.slow
 def test_intervals_hold_the_truth_95_times_in_100(simulate, options, count):
     parameters, tool = [], []
     for seed in range(count):
@@ -61,6 +62,7 @@ def test_intervals_hold_the_truth_95_times_in_100(simulate, options, count):
 
 
 @pytest.mark.parametrize("simulate", [runs.hexapod, runs.planar])
+@pytest.mark.slow
 def test_healthy_runs_raise_an_alarm_at_most_once_in_twenty(simulate):
     results = [calib.fit(run.nominal, run.table) for run in map(simulate, range(40))]
     assert sum(bool(result.warnings) for result in results) <= 2

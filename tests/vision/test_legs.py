@@ -142,6 +142,7 @@ def test_pictures_that_cannot_be_used_are_named_and_left_out(case, tmp_path):
         assert f"pöse {row}.bmp (line {row + 2}) {cause}" in said
 
 
+@pytest.mark.slow
 def test_pictures_paired_with_the_wrong_rows(case):
     table = calib.read_table(case / "readings.csv").head(10)
     swapped = table.assign(image=table["image"].to_numpy()[[0, 1, 2, 4, 3, 5, 6, 7, 8, 9]])
@@ -152,6 +153,7 @@ def test_pictures_paired_with_the_wrong_rows(case):
 
 
 @pytest.mark.parametrize("pixels", [1, 5, 30])
+@pytest.mark.slow
 def test_a_bumped_camera(case, tmp_path, pixels):
     result = calib.fit(
         *copy_of(case, tmp_path, lambda row, picture: np.roll(picture, pixels * (row >= 9), axis=1), rows=16)

@@ -13,6 +13,7 @@ from acquisition.operator import Operator
 from tests.machines import TEXTS
 
 
+@pytest.mark.slow
 def test_an_orthoglides_offsets_from_simulated_pictures_and_then_from_their_folder(cli):
     Path("m.toml").write_text(TEXTS["orthoglide"])
     run = cli(
