@@ -65,6 +65,7 @@ class Failing(Marlin):
 
 
 @pytest.mark.parametrize("for_good", [False, True])
+@pytest.mark.slow
 def test_whichever_step_fails_the_controller_is_old_or_the_message_says_more(run, for_good):
     sound = Marlin()
     apply(run, sound)

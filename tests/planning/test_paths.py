@@ -21,6 +21,7 @@ capsules = [{ name = "the stand", from = [-95, 25, 5], to = [95, 25, 5], radius 
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_the_arm_finds_a_free_path_within_its_limits(seed):
     table = planned(count := 1 + seed % 4, seed)
     assert clearance(table, count) > 0

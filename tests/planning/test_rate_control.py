@@ -129,6 +129,7 @@ def circle():
 
 
 @pytest.mark.parametrize(("scheme", "error"), [("chiaverini", 21.4), ("weighted", 17.9)])
+@pytest.mark.slow
 def test_task_priority_on_the_papers_circle(scheme, error):
     table = calib.plan_priority(machine("planar-3r"), circle(), scheme=scheme)
     angles = np.radians(table[["q1", "q2", "q3"]].to_numpy().cumsum(axis=1))

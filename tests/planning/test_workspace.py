@@ -17,6 +17,7 @@ def without_limits(kind):
     return re.sub(r"(?m)^q\d = \{.*\n", "", TEXTS[kind])
 
 
+@pytest.mark.slow
 def test_the_orthoglides_cube(cli):
     Path("m.toml").write_text(without_limits("orthoglide"))
     arguments = "analyze", "workspace", "m.toml", "--transmission", 0.5, 2, "--accuracy", 1.1

@@ -135,6 +135,7 @@ def part_is_number(part):
 
 
 @pytest.mark.parametrize("name", READERS)
+@pytest.mark.slow
 def test_a_damaged_file_gives_a_value_or_our_error(name, tmp_path, request):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     (make, read), path, rng = READERS[name], tmp_path / name, np.random.default_rng(0)

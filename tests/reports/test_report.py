@@ -45,6 +45,7 @@ def test_the_report_opens_offline_and_markup_stays_text(folder, program):
     assert all(checksum in text for checksum in calib.load_result(folder).to_dict()["inputs"].values())
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_wherever_its_folder_is(folder, tmp_path):
     moved = shutil.copytree(folder, tmp_path / "another place")
     notebook = nbformat.read(moved / "review.ipynb", as_version=4)
