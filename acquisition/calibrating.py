@@ -14,7 +14,7 @@ from acquisition.routines.base import Routine
 from calib.api import fit
 from calib.errors import InputError
 from calib.files.folders import add_files
-from calib.identify.options import Options, split_names, split_noise
+from calib.identify.options import Options
 from calib.model.machine import Machine
 from calib.reports.folder import RECORD_FILE
 from calib.reports.result import Result
@@ -35,13 +35,8 @@ def calibrate(
     """Measure, fit with `keywords`, and put the result beside the journal."""
     require_no_result(folder)
     # A misspelt option must not come to light only after an hour of measuring.
-    free = keywords.get("free")
-    choices = {key: keywords[key] for key in ("frame", "estimator") if key in keywords}
-    options = Options(
-        None if free is None else split_names(free),
-        split_names(keywords.get("fix")),
-        sigma=split_noise(keywords.get("sigma")),
-        **choices,
+    options = Options.of(
+        **{key: keywords[key] for key in ("free", "fix", "sigma", "frame", "estimator") if key in keywords}
     )
     options.free_parameters(machine)
     running, table = measure(routine, machine, folder, wiring, operator, options)

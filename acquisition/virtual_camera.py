@@ -19,17 +19,14 @@ _BLUR, _NOISE = 0.8, 0.006
 
 
 def _rods(placement: Placement) -> Array:
-    rods = (closure for closure in placement.structure.closures if closure.length)
-    return np.array(
-        [[placement.position(placement.frame(chain))[0] for chain in (rod.start, rod.end)] for rod in rods]
-    )
+    return placement.ends(placement.structure.rods)[0]
 
 
 def with_camera(machine: Machine) -> Machine:
     """The machine with whatever [camera] lacks made up, so that any machine with rods can be rehearsed."""
-    if not any(closure.length for closure in machine.structure.closures):
+    if not machine.structure.rods:
         return machine
-    joints = _rods(machine.kinematics.place(machine.kinematics.home[None])).reshape(-1, 3)
+    joints = _rods(machine.kinematics.at_home()).reshape(-1, 3)
     centre, extent = (joints.min(axis=0) + joints.max(axis=0)) / 2, float(np.ptp(joints, axis=0).max())
     flat = np.ptp(joints[:, 2]) < 0.1 * extent
     forward = from_angles(np.array([0, 60.0 if flat else 15.0, 200.0]))[:, 0]

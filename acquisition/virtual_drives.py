@@ -40,7 +40,7 @@ def hidden_dynamics(regressor: Regressor, rng: np.random.Generator) -> dict[str,
 def simulated_log(machine: Machine, seed: int) -> Array:
     """Rows of t, the joints and their forces."""
     kinematics, rng, regressor = machine.kinematics, np.random.default_rng(seed), Regressor(machine)
-    scales, sensors = kinematics.scales[: kinematics.sensed], machine.sensors.values()
+    scales, sensors = kinematics.joint_scales, machine.sensors.values()
     limits = RateLimits(
         np.array([joint.rate or 1.5 * scale for joint, scale in zip(sensors, scales, strict=True)]),
         np.array([joint.acceleration or 10 * scale for joint, scale in zip(sensors, scales, strict=True)]),

@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.errors import InputError, require_within
 from calib.identify.estimator import Progress, quietly
-from calib.identify.options import Names, Noise, Options, split_names, split_noise
+from calib.identify.options import Names, Noise, Options, split_noise
 from calib.model.goals import POSE
 from calib.model.machine import Machine
 from calib.model.machine_file import as_machine
@@ -51,12 +51,7 @@ def error_budget(
     frame: 'fit' leaves out what setting work and tool offsets would remove.
     """
     machine = as_machine(machine)
-    options = Options(
-        None if free is None else split_names(free),
-        split_names(fix),
-        frame=frame,
-        sigma=split_noise(tolerance, "tolerance"),
-    )
+    options = Options.of(free, fix, split_noise(tolerance, "tolerance"), frame=frame)
     if not (names := options.free_parameters(machine)):
         raise InputError("no parameter is free", "Name some with --free.", machine.file)
     if target is not None:
@@ -135,6 +130,6 @@ def dextrous_workspace(
 
 def _rod_share(machine: Machine) -> float:
     """The longest rod's share of the machine's size."""
-    values = machine.kinematics.place(machine.kinematics.home[None]).values
+    values = machine.kinematics.at_home().values
     lengths = [np.max(rod.length.value(values)) for rod in machine.structure.closures if rod.length]
     return float(max(lengths, default=machine.kinematics.size)) / machine.kinematics.size

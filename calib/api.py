@@ -10,7 +10,7 @@ from calib.errors import InputError
 from calib.files.document import is_number
 from calib.forces import identify_dynamics
 from calib.identify.estimator import Progress, quietly
-from calib.identify.options import Names, Noise, Options, split_names, split_noise
+from calib.identify.options import Names, Noise, Options, split_names
 from calib.measurements.leg_image import is_picture_table
 from calib.model.machine import Machine
 from calib.model.machine_file import as_machine
@@ -66,13 +66,13 @@ def fit(
         (part for entry in tables for part in (entry if isinstance(entry, list | tuple) else [entry])),
         decimal,
     )
-    options = Options(
-        free=None if free is None else split_names(free),
-        fix=split_names(fix),
+    options = Options.of(
+        free,
+        fix,
+        sigma,
         prior=bool(prior),
         frame=frame,
         estimator=estimator,
-        sigma=split_noise(sigma),
         kind=split_names(kind),
         validate=bool(validate),
         keep_outliers=bool(keep_outliers),

@@ -6,7 +6,7 @@ from os import PathLike
 import pandas as pd
 
 from calib.errors import InputError, require_within, suggest
-from calib.identify.options import Names, Noise, Options, split_names, split_noise
+from calib.identify.options import Names, Noise, Options
 from calib.model.machine import Machine
 from calib.model.machine_file import as_machine
 from calib.model.workspace import Region, region_or_guess
@@ -43,9 +43,7 @@ def plan_poses(
     require_within("count", count, 1, 1000)
     if criterion not in ("tool", *INDICES):
         raise InputError(f"unknown criterion '{criterion}'", suggest(criterion, ("tool", *INDICES)))
-    options = Options(
-        None if free is None else split_names(free), split_names(fix), frame=frame, sigma=split_noise(sigma)
-    )
+    options = Options.of(free, fix, sigma, frame=frame)
     region, notes = region_or_guess(machine)
     planner = Planner(region, kind, options, point(anchor, "anchor"), facing=point(facing, "facing"))
     design = planner.design(distinct_tables(after) if len(after) else ())

@@ -85,7 +85,7 @@ def damping(machine: Path, out: Path | None, plot: Path | None, as_json: bool, *
 
     Example: calib analyze damping machine.toml --to x=0,y=950 --rate 30 --deviation 15 --out step.st
     """
-    from calib.files.folders import add_files
+    from calib.files.folders import write_file
 
     with console.progress() as progress:
         progress("running the path with each damping")
@@ -99,5 +99,5 @@ def damping(machine: Path, out: Path | None, plot: Path | None, as_json: bool, *
         text = calib.damped_step(
             machine, outcome["chosen"], coordinates=outcome["coordinates"], adaptive=keywords["adaptive"]
         )
-        add_files(out.absolute().parent, {out.name: text.encode("ascii", "replace")})
+        write_file(out, text.encode("ascii", "replace"))
         console.tell(f"Written to {out}")

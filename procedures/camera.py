@@ -55,7 +55,7 @@ def intrinsics(
 
     Example: calib camera intrinsics board/*.jpg --corners 9x6 --square 25 --out camera.yml
     """
-    from calib.files.folders import add_files
+    from calib.files.folders import write_file
 
     if out and out.exists() and not overwrite:
         raise calib.InputError("is already there", "Name another file, or add --overwrite.", str(out))
@@ -65,7 +65,7 @@ def intrinsics(
     ]
     outcome = calib.camera_intrinsics(paths, **described)
     if out:
-        add_files(out.absolute().parent, {out.name: outcome["text"].encode()})
+        write_file(out, outcome["text"].encode())
     console.show_summary(outcome, as_json)
     console.tell(f"Saved as {out}" if out else "Not saved: add --out FILE to keep it.")
 

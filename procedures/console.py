@@ -44,11 +44,11 @@ def show_summary(outcome: Any, as_json: bool) -> None:
 def save_plot(outcome: Any, path: Path | None) -> None:
     """Write an outcome's figure, if a file is named."""
     if path is not None:
-        from calib.files.folders import add_files
+        from calib.files.folders import write_file
 
         if path.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError("is not a picture's name", "End it in .png, .svg or .pdf.", str(path))
-        add_files(path.absolute().parent, {path.name: outcome.plot().content(path.suffix.lower()[1:])})
+        write_file(path, outcome.plot().content(path.suffix.lower()[1:]))
         tell(f"Drawn in {path}")
 
 

@@ -18,7 +18,7 @@ class Manual(Controller):
         self.cannot |= dict.fromkeys(("read", "write"), "Type in what 'calib export' gives.")
         if self.address.choice("shows", ("pose", "joints")) == "pose":
             self.cannot["joints"] = "If its display shows them, name it manual?shows=joints."
-        self._pose = self.machine.kinematics.poses(self.machine.kinematics.home[None])[0]
+        self._pose = self.machine.kinematics.home_pose()
 
     def home(self) -> None:
         self.operator.tell("Home the machine yourself. It must be running the geometry of the machine file.")

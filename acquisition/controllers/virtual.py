@@ -81,7 +81,7 @@ class Virtual(Controller):
         return NOISE[unit] * self._rng.normal()
 
     def home(self) -> None:
-        self.move(self._running.poses(self._running.home[None])[0], 0, 0)
+        self.move(self._running.home_pose(), 0, 0)
 
     def move(self, pose: Array, feed: float, seconds: float) -> None:
         commanded = self._running.inverse(pose[None], self.axes)

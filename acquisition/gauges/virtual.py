@@ -24,9 +24,8 @@ class VirtualGauge(Gauge):
     def place_on_leg(self, rod: Closure, axis: int) -> None:
         """Against the middle of a rod as it lies now, reading along a base axis."""
 
-        def ends() -> list[Array]:
-            placement = self.machine.truth.place(self.machine.state)
-            return [placement.position(placement.frame(chain))[0] for chain in (rod.start, rod.end)]
+        def ends() -> Array:
+            return self.machine.truth.place(self.machine.state).ends([rod])[0, 0]
 
         start, end = ends()
         middle, along = (start + end) / 2, np.eye(3)[axis]

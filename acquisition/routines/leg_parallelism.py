@@ -40,8 +40,8 @@ class LegParallelism(Routine):
     def plan(self, guard: Guard, simulated: bool, options: Options) -> list[Step]:
         require_count(self.repeats, 1, "number of repeats")
         machine, steps = guard.machine, []
-        zero = machine.kinematics.poses(machine.kinematics.home[None])[0]
-        for rod in (closure for closure in machine.structure.closures if closure.length):
+        zero = machine.kinematics.home_pose()
+        for rod in machine.structure.rods:
             travels = {limit: slider_travel(machine, rod, limit) for limit in ("max", "min")} | {
                 "zero": np.zeros(3)
             }

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from acquisition.bench import Bench
@@ -36,7 +35,7 @@ class Poses(Visiting):
     def planner(self, region: Region, options: Options) -> Planner:
         if self.source and self.target is not None:
             raise InputError("a target needs each reading at once", "Type them, or leave out --target.")
-        turns = region.machine.kinematics.left_open(np.zeros(6, dtype=bool))[3:].any()
+        turns = region.machine.kinematics.changing[3:].any()
         return Planner(region, "pose" if turns else "position", options, facing=point(self.facing, "facing"))
 
     def fit_options(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from calib.planning.scene import Scene
 
 def rest_pose(machine: Machine) -> Array:
     """The middle of the workspace; the home where the file gives none."""
-    pose = machine.kinematics.poses(machine.kinematics.home[None])[0]
+    pose = machine.kinematics.home_pose()
     for name, span in machine.workspace.items():
         pose[POSE.index(name)] = np.mean(span)
     return pose.round(2) + 0.0

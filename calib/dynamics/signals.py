@@ -82,7 +82,7 @@ def prepare(
 ) -> Signals:
     """The periodic way is taken if the motion repeats over most of the log, unless `average` is false."""
     require_options(period=period, cutoff=cutoff)
-    bands = choose_bands(log, machine.kinematics.scales[: len(machine.joints)], cutoff)
+    bands = choose_bands(log, machine.kinematics.joint_scales, cutoff)
     if not bands.moving.any():
         raise log.table.error(
             "the machine is at rest throughout the log", "Log a motion; see 'calib plan excitation'."
@@ -216,7 +216,7 @@ def _samples(log: Log, bands: Bands, half: int, stride: int) -> Iterator[tuple[A
 def motion_at_rows(machine: Machine, log: Log, times: Array, period: float | None) -> Motion:
     """The motion at `times`, which are the log's own. With a `period`, the log is taken to repeat exactly."""
     require_options(period=period)
-    bands = choose_bands(log, machine.kinematics.scales[: len(machine.joints)], None)
+    bands = choose_bands(log, machine.kinematics.joint_scales, None)
     if period and bands.moving.any():
         return solved_motion(machine, log, times, _periodic_courses(log, bands, times, period))
     courses = np.zeros((3, len(times), len(machine.joints)))

@@ -62,12 +62,16 @@ class Section:
             raise self.error(f"'{key}' is {value}", "Give a value above zero.", key)
         return float(value)
 
-    def numbers(self, key: str, count: int) -> list[float]:
-        """The list of `count` numbers that must be under `key`."""
+    def numbers(self, key: str, *counts: int) -> list[float]:
+        """The list of numbers that must be under `key`, as long as one of `counts`."""
         values = self.values.get(key)
-        if not (isinstance(values, list) and len(values) == count and all(map(is_number, values))):
-            example = ", ".join(map(str, range(1, count + 1)))
-            raise self.error(f"'{key}' needs {count} numbers", f"Write it like {key} = [{example}].", key)
+        if not (isinstance(values, list) and len(values) in counts and all(map(is_number, values))):
+            example = ", ".join(map(str, range(1, counts[0] + 1)))
+            raise self.error(
+                f"'{key}' needs {' or '.join(map(str, counts))} numbers",
+                f"Write it like {key} = [{example}].",
+                key,
+            )
         return [float(value) for value in values]
 
     def words(self, key: str) -> list[str]:

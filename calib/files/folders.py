@@ -65,6 +65,11 @@ def add_files(folder: Path, files: Mapping[str, bytes], stale: Collection[str] =
             draft.unlink(missing_ok=True)
 
 
+def write_file(path: Path, content: bytes) -> None:
+    """One file, whole or not at all."""
+    add_files(path.absolute().parent, {path.name: content})
+
+
 def _prepared(path: Path) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     return path

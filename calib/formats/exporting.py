@@ -128,7 +128,7 @@ def own_context(machine: Machine, controller: Format) -> Context:
     """What the import noted, if it was from this controller."""
     context = dict(machine.controller) if machine.controller.get("format") == controller.name else {}
     if machine.kind == "five-bar":
-        rates = machine.kinematics.place(machine.kinematics.home[None]).gaps(machine.joints)[1][0]
+        rates = machine.kinematics.at_home().gaps(machine.joints)[1][0]
         context["dialect"] = next(
             (mode for mode, senses in WORK_MODES.items() if senses == tuple(np.sign(np.diag(rates)))), ""
         )

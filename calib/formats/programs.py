@@ -67,9 +67,9 @@ def correct_program(
 ) -> str:
     """The program with corrected and split moves. `origin` (3,) is its zero in the base frame."""
     lines, kinematics = text.split("\n"), machine.kinematics
-    moving = kinematics.left_open(np.zeros(6, dtype=bool))
+    moving = kinematics.changing
     shift = np.append(origin, np.zeros(3))
-    home = kinematics.poses(kinematics.home[None])[0] - shift
+    home = kinematics.home_pose() - shift
     state = _State(np.where(moving & (np.arange(6) < 3), np.nan, home))
     for number, line in enumerate(lines, start=1):
         try:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from typing import Any
 
 from calib.errors import InputError, require_within, suggest
 from calib.files.document import is_number
@@ -38,6 +39,15 @@ class Options:
         for name, choices in (("frame", ("fit", "base")), ("estimator", ("gauss-markov", "ols"))):
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"unknown {name} '{value}'", suggest(str(value), choices))
+
+    @classmethod
+    def of(
+        cls, free: Names | None = None, fix: Names | None = (), sigma: Noise | None = None, **rest: Any
+    ) -> "Options":
+        """From names and noise in any form in which users give them."""
+        return cls(
+            None if free is None else split_names(free), split_names(fix), sigma=split_noise(sigma), **rest
+        )
 
     @property
     def setting(self) -> Setting:

@@ -38,7 +38,7 @@ class LegGauge(Measurement):
         return ["posture"] if self._named else super()._posture_columns(table)
 
     def _solve_postures(self) -> tuple[Array, Array]:
-        self._rods = [closure for closure in self.machine.structure.closures if closure.length]
+        self._rods = self.machine.structure.rods
         self._legs = self.table.choices("leg", [rod.name for rod in self._rods])
         self._axes = self.table.choices("axis", AXES)
         labels, setups = self._groups("setup")
@@ -57,7 +57,7 @@ class LegGauge(Measurement):
     def _named_postures(self) -> tuple[Array, Array]:
         """The tool at home, or moved from there along the leg's slider until its joint is at a limit."""
         kinematics = self.kinematics
-        home = kinematics.place(kinematics.home[None])
+        home = kinematics.at_home()
         goals = np.tile(home.position(home.platform), (len(self.table), 1))
         for row, (leg, posture) in enumerate(
             zip(self._legs, self.table.choices("posture", POSTURES), strict=True)
@@ -80,7 +80,7 @@ class LegGauge(Measurement):
         """
         sensed = self.kinematics.sensed
         distance = np.linalg.norm(
-            (readings - self.kinematics.home[:sensed]) / self.kinematics.scales[:sensed], axis=1
+            (readings - self.kinematics.home[:sensed]) / self.kinematics.joint_scales, axis=1
         )
         if self.table.has("posture"):
             distance[self.table.labels("posture") == "zero"] = -1
@@ -103,14 +103,10 @@ class LegGauge(Measurement):
 
     def _gauge_planes(self) -> Array:
         """Normals (rows, 3) of the planes that hold the gauges' axes and cut the legs as squarely as they can."""
-        placement = self.kinematics.place(self.states[:, 1])
-        spans = np.stack(
-            [
-                placement.position(placement.frame(r.end)) - placement.position(placement.frame(r.start))
-                for r in self._rods
-            ]
-        )
-        spans = spans[self._legs, np.arange(len(self._legs))]
+        ends = self.kinematics.place(self.states[:, 1]).ends(self._rods)[
+            np.arange(len(self._legs)), self._legs
+        ]
+        spans = ends[:, 1] - ends[:, 0]
         normals = spans * (1 - np.eye(3)[self._axes]) / np.linalg.norm(spans, axis=1, keepdims=True)
         if (along := np.flatnonzero(np.linalg.norm(normals, axis=1) < 0.2)).size:
             raise self.table.error("the gauge's axis runs along the leg", "Name an axis across it.", along[0])
@@ -180,7 +176,7 @@ class LegGauge(Measurement):
 def slider_travel(machine: Machine, rod: Closure, limit: str) -> Array:
     """How far (3,) the start of a rod slides from the home until its joint is at its 'max' or 'min'."""
     joints = [joint for joint in machine.joints if joint in rod.names()]
-    home = machine.kinematics.place(machine.kinematics.home[None])
+    home = machine.kinematics.at_home()
     twist = home.twist(home.frame(rod.start), joints)[0]
     if len(joints) != 1 or not twist[:3].any() or twist[3:].any():
         cause = f"posture '{limit}' has no meaning, because leg '{rod.name}' does not start on a slider"

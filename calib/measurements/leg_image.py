@@ -48,7 +48,7 @@ class LegImage(Measurement):
         require_camera(self.machine)
         table, self._rods = (
             self.table,
-            [closure for closure in self.machine.structure.closures if closure.length],
+            self.machine.structure.rods,
         )
         self._legs, self._sides = (
             table.choices("leg", [rod.name for rod in self._rods]),
@@ -122,10 +122,7 @@ class LegImage(Measurement):
         """In mm, at the legs."""
         camera, kinematics = self.machine.camera.pose, self.kinematics
         assert camera is not None
-        return float(
-            np.linalg.norm(kinematics.poses(kinematics.home[None])[0, :3] - camera[:3])
-            / np.median(self._focal)
-        )
+        return float(np.linalg.norm(kinematics.home_pose()[:3] - camera[:3]) / np.median(self._focal))
 
 
 def is_picture_table(table: Table) -> bool:
@@ -153,7 +150,7 @@ def tangent_normals(starts: Array, ends: Array, sides: Array, radius: float | No
 
 def require_camera(machine: Machine, with_pose: bool = True) -> None:
     """Refuse a machine that has no rods, or whose file does not describe its camera."""
-    if not any(closure.length for closure in machine.structure.closures):
+    if not machine.structure.rods:
         raise InputError(
             "the machine has no rods for a camera to see", "Use another kind of measurement.", machine.file
         )

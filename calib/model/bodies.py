@@ -10,7 +10,7 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.errors import suggest
-from calib.files.document import Section, is_number
+from calib.files.document import Section
 from calib.model.expressions import NAME, ParseError, parse_expression
 from calib.model.goals import POSE
 from calib.model.structure import Structure
@@ -101,7 +101,7 @@ def _on_rods(structure: Structure) -> Iterator[Carrier]:
 def read_dynamics(structure: Structure, section: Section, defaults: Section) -> Dynamics:
     """A file's [dynamics], on top of its kind's."""
     section.allow(("gravity", "bodies", "motor_inertia", "coupled", "known"))
-    down = _numbers(section, "gravity", (3,)) if "gravity" in section.values else np.array([0, 0, -1.0])
+    down = np.array(section.numbers("gravity", 3)) if "gravity" in section.values else np.array([0, 0, -1.0])
     coupled, known = section.section("coupled"), section.section("known")
     return Dynamics(
         gravity=GRAVITY * down / (np.linalg.norm(down) or 1),
@@ -112,15 +112,6 @@ def read_dynamics(structure: Structure, section: Section, defaults: Section) -> 
         motor_inertia=section.get("motor_inertia", bool),
         known={name: known.number(name) or 0.0 for name in known.values},
     )
-
-
-def _numbers(section: Section, key: str, counts: tuple[int, ...]) -> Array:
-    values = section.get(key, list)
-    if len(values) not in counts or not all(map(is_number, values)):
-        raise section.error(
-            f"'{key}' is {values!r:.60}", f"Give {' or '.join(map(str, counts))} numbers.", key
-        )
-    return np.array(values, dtype=float)
 
 
 def _require_name(section: Section, name: str) -> None:
@@ -157,9 +148,9 @@ def _known(table: Section) -> Array | None:
         if {"centre", "inertia"} & table.values.keys():
             raise table.error("'mass' is missing", "Give it with the centre and the inertia.")
         return None
-    centre = _numbers(table, "centre", (3,)) / 1000 if "centre" in table.values else np.zeros(3)
+    centre = np.array(table.numbers("centre", 3)) / 1000 if "centre" in table.values else np.zeros(3)
     xx, yy, zz, xy, xz, yz = np.append(
-        _numbers(table, "inertia", (3, 6)) if "inertia" in table.values else [], np.zeros(6)
+        np.array(table.numbers("inertia", 3, 6)) if "inertia" in table.values else [], np.zeros(6)
     )[:6]
     inertia = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]) + mass * parallel_axes(centre)
     return np.concatenate([[mass], mass * centre, inertia[np.triu_indices(3)]])

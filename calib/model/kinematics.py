@@ -34,6 +34,7 @@ class Kinematics:
         self.size = size_of(structure, parameters, home)
         self.scales = scales_of(structure, parameters, home)
         self.sensed = len(structure.joints)
+        self.joint_scales = self.scales[: self.sensed]
         self._all = np.arange(len(home))
         self._passive = self._unknown(self._all[self.sensed :])
 
@@ -44,6 +45,14 @@ class Kinematics:
     def poses(self, states: Array) -> Array:
         """x, y, z, roll, pitch, yaw of the platform, (rows, 6)."""
         return poses_of(self.place(states))
+
+    def at_home(self) -> Placement:
+        """The structure at its home, as one row."""
+        return self.place(self.home[None])
+
+    def home_pose(self) -> Array:
+        """The platform's pose there, (6,)."""
+        return poses_of(self.at_home())[0]
 
     def assembly(
         self,
@@ -97,6 +106,11 @@ class Kinematics:
         """Which pose coordinates (6,) can still change when those marked in `given` (6,) are held."""
         gaps, pose = self._generic_rates
         return np.abs(pose @ null_space(np.vstack([gaps, pose[given]]), 1e-8)).max(axis=1, initial=0) > 1e-6
+
+    @cached_property
+    def changing(self) -> Array:
+        """Which pose coordinates (6,) can change at all."""
+        return self.left_open(np.zeros(6, dtype=bool))
 
     def _unknown(self, moving: Array) -> Freedom:
         return Freedom(moving, self.scales[moving], np.zeros(len(moving)))
@@ -158,7 +172,7 @@ class Kinematics:
         Angles that are left out keep their home value where the machine can hold it. Without `retry`, rows
         that fail at the first attempt are given up, which is enough for sampling.
         """
-        home_pose, given = self.poses(self.home[None])[0], given.copy()
+        home_pose, given = self.home_pose(), given.copy()
         poses = np.where(given, poses, home_pose)
         if not self.structure.closures:  # shifts in an open chain are linear, so any step is safe
             reach = max(1.0, np.abs(poses[:, :3]).max(initial=0) / self.size)
@@ -183,7 +197,7 @@ class Kinematics:
         """Attempt 0 goes straight from home, 1 by waypoints, and later ones from scattered starts."""
         states = np.tile(self.home, (len(goals.poses), 1))
         if attempt == 1:
-            home_pose = self.poses(self.home[None])[0]
+            home_pose = self.home_pose()
             for fraction in np.linspace(0, 1, _WAYPOINTS + 1)[1:-1]:
                 states, _ = solve(
                     self._reaching(goals.part_way(home_pose, fraction)),

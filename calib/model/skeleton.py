@@ -25,11 +25,7 @@ def skeleton(placement: Placement) -> list[Piece]:
     structure, pieces = placement.structure, []
     for chain in structure.chains:
         pieces += _links(placement, chain)
-    for closure in structure.closures:
-        if closure.length:
-            ends = [placement.position(placement.frame(chain)) for chain in (closure.start, closure.end)]
-            pieces.append(Piece("rod", closure.name, np.stack(ends, axis=1)))
-    return pieces
+    return pieces + [Piece("rod", rod.name, placement.ends([rod])[:, 0]) for rod in structure.rods]
 
 
 def _links(placement: Placement, chain: Chain) -> list[Piece]:

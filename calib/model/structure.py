@@ -52,6 +52,11 @@ class Structure:
         return sum(1 if closure.length else 3 for closure in self.closures)
 
     @cached_property
+    def rods(self) -> tuple[Closure, ...]:
+        """The closures that have a length."""
+        return tuple(closure for closure in self.closures if closure.length)
+
+    @cached_property
     def chains(self) -> tuple[Chain, ...]:
         """The platform's, then each closure's start and end."""
         return (self.platform, *(end for closure in self.closures for end in (closure.start, closure.end)))
@@ -117,6 +122,11 @@ class Placement:
     def position(self, frame: Frame) -> Array:
         """The frame's origin in the base frame, (rows, 3) in mm."""
         return np.broadcast_to(frame.origin, (3, self.rows)).T.copy()
+
+    def ends(self, rods: Sequence[Closure]) -> Array:
+        """Where each rod starts and ends in the base frame, (rows, rods, 2, 3) in mm."""
+        ends = [[self.position(self.frame(chain)) for chain in (rod.start, rod.end)] for rod in rods]
+        return np.array(ends).transpose(2, 0, 1, 3)
 
     def rotation(self, frame: Frame) -> Array:
         """base_from_frame, (rows, 3, 3)."""

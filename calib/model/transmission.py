@@ -10,7 +10,7 @@ from calib.model.rotations import RADIAN
 
 def drive_travel(kinematics: Kinematics) -> Array:
     """The mm that a unit of each joint moves its slider, strut or crank's tip; on an arm, its tool at the home."""
-    structure, home = kinematics.structure, kinematics.place(kinematics.home[None])
+    structure, home = kinematics.structure, kinematics.at_home()
     travel = np.zeros(kinematics.sensed)
     for chain in structure.chains:
         travel = np.maximum(

@@ -51,7 +51,7 @@ def coordinates(machine: Machine, states: Array) -> tuple[list[str], Array]:
     chosen = independent_coordinates(kinematics, tuple(machine.workspace))
     if not machine.structure.closures:
         chosen[3:] &= [name in machine.workspace for name in POSE[3:]]
-    centre = kinematics.poses(kinematics.home[None])[0]
+    centre = kinematics.home_pose()
     for name, span in machine.workspace.items():
         centre[POSE.index(name)] = np.mean(span)
     poses = kinematics.poses(states)
@@ -70,9 +70,7 @@ def sample_workspace(machine: Machine, visited: Array) -> Workspace:
         states, source = _in_box(machine, visited), "[workspace]"
     elif limited.all() or not machine.structure.closures:
         readings = visited[:, : kinematics.sensed]
-        least, most = _widened(
-            readings, kinematics.scales[: kinematics.sensed], np.ones(kinematics.sensed, dtype=bool)
-        )
+        least, most = _widened(readings, kinematics.joint_scales, np.ones(kinematics.sensed, dtype=bool))
         box = np.where(limited, low, np.maximum(least, low)), np.where(limited, high, np.minimum(most, high))
         states = kinematics.forward(_fill(*box, corners=False))
         source = "the joint limits" if limited.any() else "the span of the data"
@@ -126,9 +124,7 @@ def _fill(low: Array, high: Array, corners: bool) -> Array:
 def _regular(kinematics: Kinematics, states: Array) -> Array:
     """Without the postures near a singularity, where any error is magnified without bound and no work is done."""
     assembly = kinematics.assembly(states, kinematics.structure.joints)
-    gains = np.linalg.norm(
-        assembly.motion(assembly.platform)[:, :3] * kinematics.scales[: kinematics.sensed], axis=(1, 2)
-    )
+    gains = np.linalg.norm(assembly.motion(assembly.platform)[:, :3] * kinematics.joint_scales, axis=(1, 2))
     return states[gains <= _NEAR_SINGULAR * np.median(gains)]
 
 
@@ -251,7 +247,7 @@ def nearly_singular(kinematics: Kinematics, states: Array) -> Array:
 def gains(kinematics: Kinematics, states: Array) -> Array:
     """From joints to tool in the strongest and the weakest direction, (rows, 2), with both scaled to the machine."""
     assembly = kinematics.assembly(states, kinematics.structure.joints)
-    twists = assembly.motion(assembly.platform) * kinematics.scales[: kinematics.sensed]
+    twists = assembly.motion(assembly.platform) * kinematics.joint_scales
     values = np.linalg.svd(
         twists * np.repeat([1 / kinematics.size, 0.3 * RADIAN], 3)[:, None], compute_uv=False
     )

@@ -29,7 +29,7 @@ class Sampled:
         if others := set(at) - set(np.array(POSE)[self.held]):
             mend = f"Choose from {', '.join(np.array(POSE)[self.held])}."
             raise InputError(f"{min(others)} cannot be set on this machine", mend, machine.file)
-        home = kinematics.poses(kinematics.home[None])[0]
+        home = kinematics.home_pose()
         self.pose = np.array([at.get(name, value) for name, value in zip(POSE, home, strict=True)])
         self.axes = [n for n in range(3) if self.held[n] and AXES[n] not in at]
         if not self.axes:

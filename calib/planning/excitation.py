@@ -13,9 +13,9 @@ from calib.dynamics.base import structural_base
 from calib.dynamics.movement import joint_travel
 from calib.dynamics.regressor import Motion, Regressor
 from calib.errors import InputError
-from calib.model.goals import POSE, POSE_UNITS
 from calib.model.machine import Machine
 from calib.model.workspace import Region
+from calib.planning.places import timed_table
 
 _SAMPLES = 14  # in a period, for each harmonic
 _NUDGE = 1e-4  # of a coordinate's range
@@ -188,13 +188,9 @@ class Excitation:
             load = np.max(
                 [part.max(initial=0) for part in (*speeds, self.region.loads(factor * course, joints))]
             )
-            if load <= 0.999:
+            if load <= 0.999 or (factor < 1e-3 and load <= 1):  # the middle itself may lie at a limit
                 break
             factor *= 0.9 if np.isnan(load) else min(0.997, 1 / load)
-        units = {"t": "s"} | {name: machine.structure.units[name] for name in machine.joints}
-        units |= {f"goal_{name}": POSE_UNITS[name] for name in POSE}
-        table = pd.DataFrame(
-            np.column_stack([times, joints, machine.kinematics.poses(states)]), columns=list(units)
-        )
-        table.attrs |= {"units": units, "shrunk": factor}
+        table = timed_table(machine, times, states)
+        table.attrs["shrunk"] = factor
         return table

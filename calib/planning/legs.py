@@ -188,7 +188,7 @@ def _leg(machine: Machine, rod: Closure) -> Leg | None:
 
 def _branch(machine: Machine, near: Chain, far: Chain, joint: str, argument: Expression) -> float:
     """Whether at the home the drive, as its argument grows, moves towards the rod's far end."""
-    home = machine.kinematics.place(machine.kinematics.home[None])
+    home = machine.kinematics.at_home()
     start = home.frame(near)
     towards = (home.position(home.frame(far)) - home.position(start))[0] @ home.twist(start, [joint])[
         0, :3, 0

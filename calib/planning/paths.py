@@ -98,7 +98,7 @@ class PathSearch:
     def cost(self, points: Array) -> Array:
         """Each term is about one for a move across the machine."""
         kinematics = self.scene.machine.kinematics
-        scales = kinematics.scales[: kinematics.sensed]
+        scales = kinematics.joint_scales
         states, rates, accelerations = motion = self.motion(self.segments(points), _SAMPLES)
         (penalty, way), seconds = (
             self.scene.trouble(states),

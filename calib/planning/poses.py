@@ -77,7 +77,7 @@ class Planner:
     def ordered(self, chosen: Sequence[int]) -> list[int]:
         """For short travel from the home."""
         kinematics = self.machine.kinematics
-        own, scales = slice(kinematics.sensed), kinematics.scales[: kinematics.sensed]
+        own, scales = slice(kinematics.sensed), kinematics.joint_scales
         return [
             chosen[n]
             for n in short_tour(kinematics.home[own] / scales, self.pool.states[list(chosen), own] / scales)

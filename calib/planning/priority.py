@@ -119,7 +119,7 @@ def facing(rates: Rates, states: Array, instrument: Array, allowed: Callable[[Ar
 
 def off_axis(kinematics: Kinematics, states: Array, instrument: Array) -> Array:
     """The turn (rows, 3), in radians, that would make the target look straight at the instrument."""
-    placement, tilts = kinematics.place(states), kinematics.left_open(np.zeros(6, dtype=bool))[3:5].any()
+    placement, tilts = kinematics.place(states), kinematics.changing[3:5].any()
     looks = placement.rotation(placement.platform)[:, :, 2 if tilts else 0]
     sight = (instrument - placement.position(placement.platform)) * [1, 1, tilts]
     axis = np.cross(looks, sight)

@@ -26,9 +26,7 @@ class Rehearsal(NamedTuple):
 
 def usual_anchor(machine: Machine, middle: Array) -> Array:
     """Off to one side of the position `middle`, in the machine's plane if it has one."""
-    return middle + machine.kinematics.size * np.array(
-        [0.9, 0.5, -0.4 * machine.kinematics.left_open(np.zeros(6, dtype=bool))[2]]
-    )
+    return middle + machine.kinematics.size * np.array([0.9, 0.5, -0.4 * machine.kinematics.changing[2]])
 
 
 def partners(count: int) -> Array:
@@ -64,10 +62,10 @@ def rehearse(machine: Machine, kind: str, states: Array, anchor: Array | None) -
 def _gauges(machine: Machine, joints: pd.DataFrame) -> Rehearsal:
     """Two on every rod, zeroed at the home."""
     kinematics, tables = machine.kinematics, []
-    home = kinematics.place(kinematics.home[None])
+    home = kinematics.at_home()
     visits = pd.DataFrame(np.vstack([kinematics.home[: kinematics.sensed], joints]), columns=joints.columns)
-    for rod in (closure for closure in machine.structure.closures if closure.length):
-        span = (home.position(home.frame(rod.end)) - home.position(home.frame(rod.start)))[0]
+    for rod in machine.structure.rods:
+        span = np.diff(home.ends([rod])[0, 0], axis=0)[0]
         tables += [
             visits.assign(leg=rod.name, axis=AXES[axis], reading=0.0) for axis in np.argsort(np.abs(span))[:2]
         ]
@@ -97,7 +95,7 @@ def _edges(machine: Machine, joints: pd.DataFrame, states: Array) -> Rehearsal:
             sigma=1.0,
             **dict(zip(POINTS, points[:, leg].T, strict=True)),
         )
-        for leg, rod in enumerate(closure for closure in machine.structure.closures if closure.length)
+        for leg, rod in enumerate(machine.structure.rods)
         for side in SIDES
     ]
     return Rehearsal(

@@ -34,7 +34,7 @@ class Scene:
     def _past_limits(self, states: Array) -> Array:
         (low, high), kinematics = self.machine.limits(), self.machine.kinematics
         joints = states[..., : kinematics.sensed]
-        return np.maximum(np.maximum(low - joints, joints - high), 0) / kinematics.scales[: kinematics.sensed]
+        return np.maximum(np.maximum(low - joints, joints - high), 0) / kinematics.joint_scales
 
     def trouble(self, states: Array) -> tuple[Array, Array]:
         """For paths of `states` (paths, samples, variables): a graded penalty, which is zero for a path that

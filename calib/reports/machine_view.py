@@ -18,7 +18,7 @@ from calib.reports.record import Record
 def machine_record(region: Region, pool: Pool, notes: list[str]) -> Record:
     """What `calib show --json` prints."""
     machine = region.machine
-    kinematics, rods = machine.kinematics, sum(bool(closure.length) for closure in machine.structure.closures)
+    kinematics, rods = machine.kinematics, len(machine.structure.rods)
     if pool.unreachable > 0.02 and machine.workspace:
         notes = [
             *notes,
@@ -41,7 +41,7 @@ def machine_record(region: Region, pool: Pool, notes: list[str]) -> Record:
         "passive": len(machine.structure.passive),
         "parameters": len(machine.settings),
         "free": sum(not p.fixed for p in machine.settings.values()),
-        "home_pose": dict(zip(POSE, kinematics.poses(kinematics.home[None])[0].round(3), strict=True)),
+        "home_pose": dict(zip(POSE, kinematics.home_pose().round(3), strict=True)),
         "home_joints": dict(zip(machine.joints, kinematics.home.round(3), strict=False)),
         "workspace": {
             name: [m - h, m + h] for name, m, h in zip(region.names, region.middle, region.half, strict=True)
@@ -87,7 +87,7 @@ def draw_machine(axes: Any, shown: int, machine: Machine, state: Array, alpha: f
 def machine_figure(machine: Machine, pool: Pool) -> Plot:
     """The machine at its home, the joints' names, and the tool's places in the workspace."""
     figure, kinematics = Plot(figsize=(7.5, 6.5)), machine.kinematics
-    tools, home = kinematics.poses(pool.states)[:, :3], kinematics.place(kinematics.home[None])
+    tools, home = kinematics.poses(pool.states)[:, :3], kinematics.at_home()
     parts = skeleton(home)
     axes, shown = machine_axes(figure, np.vstack([tools, *(ends[0] for _, _, ends in parts)]))
     axes.plot(*tools.T[:shown], ".", ms=2, color="#009e73", alpha=0.4)

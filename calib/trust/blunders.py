@@ -118,10 +118,7 @@ def _nominal_misfit(machine: Machine, tables: Sequence[Table], options: Options)
     # Against the machine's size alone, shrinking every reading would always look like a cure.
     kinematics, residuals = machine.kinematics, problem.residuals(problem.start())
     travels = [
-        np.std(
-            m.readings.reshape(-1, kinematics.sensed) / kinematics.scales[: kinematics.sensed], axis=0
-        ).max()
-        + 1e-9
+        np.std(m.readings.reshape(-1, kinematics.sensed) / kinematics.joint_scales, axis=0).max() + 1e-9
         for m in problem.measurements
     ]
     return float(

@@ -117,7 +117,7 @@ class Faults:
 
     def _gearing(self, joint: str) -> float:
         kinematics = self.machine.kinematics
-        values = kinematics.place(kinematics.home[None]).values
+        values = kinematics.at_home().values
         return (
             max(
                 float(np.abs(factor.value(values)).max())

@@ -12,7 +12,7 @@ _SAME_POSTURE = 1e-3  # of each joint's scale
 def posture_labels(measurement: Measurement, rows: Array) -> Array:
     """For each of `rows` a number from zero up, the same for repeats, and the same in any order of the rows."""
     kinematics = measurement.kinematics
-    points = (measurement.readings[rows] / kinematics.scales[: kinematics.sensed]).reshape(len(rows), -1)
+    points = (measurement.readings[rows] / kinematics.joint_scales).reshape(len(rows), -1)
     tree, labels, count = KDTree(points), np.full(len(points), -1), 0
     alone = tree.query(points, 2, distance_upper_bound=_SAME_POSTURE)[0][:, 1] > _SAME_POSTURE
     for index in np.lexsort(points.T):

@@ -75,10 +75,7 @@ def compare_halves(regression: Regression) -> Halves | None:
     """
     problem, sides = regression.snapshot.problem, []
     for measurement, part in zip(problem.measurements, regression.snapshot.parts, strict=True):
-        postures = (
-            measurement.readings[part.rows, 0]
-            / measurement.kinematics.scales[: measurement.kinematics.sensed]
-        )
+        postures = measurement.readings[part.rows, 0] / measurement.kinematics.joint_scales
         postures = postures - postures.mean(axis=0)
         along = postures @ np.linalg.eigh(postures.T @ postures)[1][:, -1]
         sides.append(part.design * (along > np.median(along))[:, None, None])

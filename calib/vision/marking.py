@@ -28,11 +28,10 @@ def marked_pose(
 ) -> tuple[Array, float]:
     """base_from_camera (6,) and the marks' rms miss in pixels. A rod N starts at 'baseN' and ends at 'topN'."""
     placement, lens = machine.kinematics.place(state[None]), lens_of(machine)
-    rods = [closure for closure in machine.structure.closures if closure.length]
     joints = {
-        f"{end}{rod.name}": placement.position(placement.frame(chain))[0]
-        for rod in rods
-        for end, chain in (("base", rod.start), ("top", rod.end))
+        f"{end}{rod.name}": point
+        for rod in machine.structure.rods
+        for end, point in zip(("base", "top"), placement.ends([rod])[0, 0], strict=True)
     }
     for name in (name for name in marks if name not in joints):
         raise InputError(f"unknown joint '{name}'", suggest(name, joints))

@@ -20,13 +20,7 @@ _CLEAR = 5.0  # pixels from another leg's edge
 
 def leg_ends(machine: Machine, parameters: Values, states: Array) -> Array:
     """The ends of the rods' cylinders in the base frame, (rows, legs, 2, 3)."""
-    placement, rods = (
-        Placement(machine.structure, parameters, states),
-        (c for c in machine.structure.closures if c.length),
-    )
-    ends = np.array(
-        [[placement.position(placement.frame(c)) for c in (rod.start, rod.end)] for rod in rods]
-    ).transpose(2, 0, 1, 3)
+    ends = Placement(machine.structure, parameters, states).ends(machine.structure.rods)
     spans = ends[:, :, ::-1] - ends
     lengths = np.linalg.norm(spans, axis=3, keepdims=True)
     return ends + spans * np.minimum(machine.camera.leg_end_gap / lengths + 0.015, 0.4)

@@ -35,7 +35,7 @@ class Guess:
 
     def table(self, edges: Mapping[int, Sequence[Edge]], readings: Array) -> pd.DataFrame:
         """A `leg-image` table of each picture's edges, indexed by the picture."""
-        names, joints = [c.name for c in self.machine.structure.closures if c.length], self.machine.joints
+        names, joints = [c.name for c in self.machine.structure.rods], self.machine.joints
         rows = [
             (
                 row,
