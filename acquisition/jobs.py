@@ -23,6 +23,7 @@ from calib.reports.result import Result
 from calib.tables.reader import read_table
 from calib.trust.findings import VERDICTS
 
+_POINTS = ("centre", "facing")
 _TYPES: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(("prior", "validate", "keep_outliers", "simulate", "by_hand", "physical"), (bool,)),
     **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source", "search"), (str,)),
@@ -30,7 +31,7 @@ _TYPES: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(("count", "repeats", "seed"), (int,)),
     **dict.fromkeys(("feed", "height", "bar", "target", "settle", "period", "cutoff"), (int, float)),
     "sigma": (str, list, dict),
-    "centre": (list,),
+    **dict.fromkeys(_POINTS, (list,)),
 }
 
 
@@ -70,7 +71,7 @@ def _values(section: Section, names: list[str]) -> dict[str, Any]:
     values = {name: section.values[name] for name in names if name in section.values}
     for name, value in values.items():
         items_fit = not isinstance(value, list) or all(
-            is_number(v) if name == "centre" else isinstance(v, str) for v in value
+            is_number(v) if name in _POINTS else isinstance(v, str) for v in value
         )
         if (
             type(value) not in _TYPES[name]
@@ -105,7 +106,7 @@ def _run(path: Path, folder: Path, outcome: Outcome) -> None:
         else (job.section("fit"), _names(Options))
     )
     section.allow(known)
-    keywords, limits = _values(section, known), _limits(job.section("accept"))
+    keywords, limits = _values(section, known), _limits(job.section("accept"), dynamic)
     if limits["table"]:
         read_table(path.parent / limits["table"])  # before anything is measured
     machine, operator, wiring = (
@@ -146,8 +147,8 @@ def _procedure(section: Section, folder: Path) -> tuple[Any, Wiring]:
     return ROUTINES[name](**own), Wiring(**wiring)
 
 
-def _limits(section: Section) -> dict[str, Any]:
-    section.allow(("verdict", "rms", "tool", "change", "table", "tolerance"))
+def _limits(section: Section, dynamic: bool) -> dict[str, Any]:
+    section.allow(("verdict", "rms", "table", "tolerance", *(() if dynamic else ("tool", "change"))))
     if (verdict := section.get("verdict", str, "weak")) not in VERDICTS[:2]:
         raise section.error(f"unknown verdict '{verdict}'", suggest(verdict, VERDICTS[:2]), "verdict")
     if ("table" in section.values) != ("tolerance" in section.values):

@@ -214,6 +214,11 @@ def _measured(
     return measure(routine, as_machine(machine), Path(folder), Wiring(**wiring), Operator(yes))[1]
 
 
+def _as_stored(point: Sequence[float] | None) -> list[float] | None:
+    """As a journal gives it back, so that the same call is seen to be the same."""
+    return None if point is None else list(map(float, point))
+
+
 def measure_leg_parallelism(
     machine: MachineLike, folder: str | PathLike[str], *, repeats: int = 3, **wiring: Any
 ) -> pd.DataFrame:
@@ -259,9 +264,7 @@ def measure_distance(
     **wiring: Any,
 ) -> pd.DataFrame:
     """A `distance` table from a draw wire, or a ballbar `bar` long about `centre`; see `measure_leg_parallelism`."""
-    return _measured(
-        Distance(count, bar, None if centre is None else list(map(float, centre))), machine, folder, **wiring
-    )
+    return _measured(Distance(count, bar, _as_stored(centre)), machine, folder, **wiring)
 
 
 def measure_poses(
@@ -276,7 +279,10 @@ def measure_poses(
 ) -> pd.DataFrame:
     """A `position` or `pose` table, typed or from the instrument's file `source`; see `measure_leg_parallelism`."""
     return _measured(
-        Poses(count, None if source is None else str(source), frame, facing), machine, folder, **wiring
+        Poses(count, None if source is None else str(source), frame, _as_stored(facing)),
+        machine,
+        folder,
+        **wiring,
     )
 
 

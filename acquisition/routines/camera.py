@@ -3,6 +3,7 @@
 import time
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -79,7 +80,8 @@ class Camera(Visiting):
         from calib.vision.observing import sized_picture
         from calib.vision.pictures import encoded
 
-        path, row = bench.folder / step.labels["image"].removeprefix("../"), bench.joints()
+        # Only the name counts: a resumed journal must not choose the folder.
+        path, row = bench.folder / "pictures" / Path(step.labels["image"]).name, bench.joints()
         time.sleep(0 if bench.virtual else self.settle)
         picture = sized_picture(self._source.take(int(path.stem) - 1), self._lens, f"camera {self.source}")
         path.parent.mkdir(exist_ok=True)

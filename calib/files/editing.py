@@ -14,6 +14,7 @@ from calib.errors import InputError
 from calib.files.text import MAX_SETTINGS_BYTES, decode, encoding_of, printable, read_bytes
 
 MAX_INCLUDE_DEPTH = 20
+_MOST_INCLUDES = 5000  # an update reads a configuration up to five times
 
 # Every replacement has the length of what it replaces, so that columns stay true.
 _AS_TYPED = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": " ", "\x1a": " "})
@@ -115,6 +116,7 @@ class Files:
     def __init__(self, contents: Mapping[Path, bytes] | None = None) -> None:
         self._contents = {path.resolve(): content for path, content in (contents or {}).items()}
         self._open: dict[Path, TextFile] = {}
+        self._includes = 0
 
     def open(self, path: Path) -> TextFile:
         """The file, with any edits made to it so far."""
@@ -131,6 +133,9 @@ class Files:
             raise where.error(f"the includes form a cycle: {cycle}", "Remove one of them.")
         if len(within) > MAX_INCLUDE_DEPTH:
             raise where.error(f"includes are nested more than {MAX_INCLUDE_DEPTH} deep", "Flatten them.")
+        self._includes += 1
+        if self._includes > _MOST_INCLUDES:  # a few files that each include the next twice would never end
+            raise where.error("files are included thousands of times", "Include each one once.")
         return self.open(path)
 
     def changes(self) -> list[Change]:

@@ -1,9 +1,13 @@
 import json
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
+import acquisition
 import calib
+from acquisition import jobs
+from acquisition.measuring import ROUTINES
 from tests.machines import TEXTS
 
 JOB = 'format = 1\nmachine = "m.toml"\n{}\n[measure]\nprocedure = "leg-parallelism"\nsimulate = true\nrepeats = 1\n{}'
@@ -66,3 +70,41 @@ def test_history_flags_a_change_and_nothing_else(cli, samples):
         cli("measure", "leg-parallelism", samples / "orthoglide/machine.toml", *options)
     assert [step["flagged"] for step in calib.history("all")["steps"]] == [False, True]
     assert "From 2 to 3 the machine changed" in cli("history", "all").stdout
+
+
+def test_a_job_takes_every_option_of_every_procedure():
+    for options in (*ROUTINES.values(), jobs.Wiring, jobs.Options, jobs.DynamicOptions):
+        assert {option.name for option in fields(options)} <= jobs._TYPES.keys()
+
+
+def test_a_limit_that_dynamics_cannot_be_held_to_is_refused(cli):
+    Path("job.toml").write_text('machine = "m.toml"\ntables = ["log.csv"]\n[identify]\n[accept]\ntool = 0.1')
+    assert "line 5: unknown key 'tool'" in cli("run", "job.toml", code=2).stderr
+
+
+def test_a_run_that_faces_an_instrument_resumes_and_repeats(cli):
+    Path("m.toml").write_text(TEXTS["orthoglide"])
+    first, again = (
+        acquisition.measure_poses("m.toml", "run", count=8, facing=(900, 0, 0), simulate=True, yes=True)
+        for _ in range(2)
+    )
+    assert first.equals(again)
+    cli(
+        *[
+            "measure",
+            "poses",
+            "m.toml",
+            "--count",
+            "8",
+            "--facing",
+            "900",
+            "0",
+            "0",
+            "--simulate",
+            "--yes",
+            "--no-report",
+            "--out",
+            "run",
+        ]
+    )
+    assert "done" in cli("run", "run/job.toml").stdout

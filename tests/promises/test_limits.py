@@ -45,12 +45,15 @@ def too_large():
         "parameters.toml": (custom(sums, parameters=names), "1000 parameters"),
         "nested.toml": ("a = " + "[" * 100_000, "nested too deeply"),
         "0.cfg": ("[printer]\nkinematics: delta\n[include 1.cfg]\n", "include"),
+        "twice0.cfg": ("[printer]\nkinematics: delta\n[include twice1.cfg]\n", "thousands of times"),
     }
     for name, (text, words) in texts.items():
         Path(name).write_text(text)
         yield name, words
     for n in range(1, 25):
         Path(f"{n}.cfg").write_text(f"[include {n + 1}.cfg]\n")
+    for n in range(1, 18):
+        Path(f"twice{n}.cfg").write_text(f"[include twice{n + 1}.cfg]\n" * 4)
     Path("bomb.csv.gz").write_bytes(gzip.compress(b"1" * 10_000_000) * 60)
     yield "bomb.csv.gz", "500 MB"
     with (
