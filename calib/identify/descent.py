@@ -55,8 +55,11 @@ class _Descent:
         self.first_cost = self.best_cost = self._cost(point)
 
     def _cost(self, point: Point) -> float:
-        squares = self.problem.squares(point, self.weighting) @ self.factors**2
-        return float(squares + self.problem.options.prior * point.offsets @ point.offsets)
+        if point is self._linearised_at:
+            squares = (self._linear.triangles[:, :, 0] ** 2).sum(axis=1)
+        else:
+            squares = self.problem.squares(point, self.weighting)
+        return float(squares @ self.factors**2 + self.problem.options.prior * point.offsets @ point.offsets)
 
     def _cost_at(self, offsets: Array) -> float:
         if self.settled or np.array_equal(offsets, self.best.offsets):

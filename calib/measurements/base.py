@@ -125,6 +125,10 @@ class Measurement(ABC):
         """Rough values for the set-up, of which the best is refined."""
         return [np.zeros(len(self.unknowns))]
 
+    def conclusive_error(self, rows: Array) -> float:
+        """The rms error in mm below which a set-up can have no rival, so that other guesses need no trial."""
+        return 0.0
+
     def subjects(self) -> Array:
         """A number for what each row reads, so that rows of one posture are repeats only if it is the same."""
         return np.zeros(len(self.table), dtype=int)

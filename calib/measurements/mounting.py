@@ -27,20 +27,29 @@ def _all_round() -> Array:
     return Rotation.create_group("O").as_matrix()
 
 
-def instrument_rotations(in_base: Array, seen: Array) -> list[Array]:
-    """Guesses of instrument_from_base, from points (rows, 3) as the model and the instrument have them.
+def instrument_rotations(in_base: Array, seen: Array) -> Array:
+    """Guesses (n, 3, 3) of instrument_from_base, from points (rows, 3) as the model and the instrument have them.
 
     The best rigid fit comes first. It misleads when axes are missing or the target is far from the
     platform's origin, so the 24 turns of a cube follow.
     """
     whole = ~np.isnan(seen).any(axis=1)
     if whole.sum() < 3:
-        return list(_all_round())
+        return _all_round().copy()
     first, second = (points[whole] - points[whole].mean(axis=0) for points in (seen, in_base))
     best = nearest_rotation(first.T @ second)
-    return list(best @ _all_round()[np.argsort(-np.einsum("nii->n", _all_round()))])
+    return best @ _all_round()[np.argsort(-np.einsum("nii->n", _all_round()))]
+
+
+def unmistakable(seen: Array, unknowns: int) -> float:
+    """An error so small beside the breadth of the points `seen` (rows, 3) that only one frame can leave it."""
+    whole = seen[~np.isnan(seen).any(axis=1)]
+    if len(whole) < max(unknowns, 3):
+        return 0.0
+    # The second extent, because points near a line leave the turn about it open.
+    return 0.01 * float(np.linalg.svd(whole - whole.mean(axis=0), compute_uv=False)[1] / np.sqrt(len(whole)))
 
 
 def vector_of(matrix: Array) -> Array:
-    """The rotation vector of one matrix, in degrees."""
+    """The rotation vector of a matrix, or of each of several, in degrees."""
     return Rotation.from_matrix(matrix).as_rotvec(degrees=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.measurements.base import Channel, Lever, Measurement, Prediction, point_unknowns, rotation_unknowns
-from calib.measurements.mounting import carried, instrument_rotations, vector_of
+from calib.measurements.mounting import carried, instrument_rotations, unmistakable, vector_of
 from calib.measurements.position import mean_shift, seen_from
 from calib.model import rotations
 from calib.model.assembly import Assembly
@@ -69,14 +69,20 @@ class Pose(Measurement):
             assembly.position(assembly.platform),
             assembly.rotation(assembly.platform),
         )
-        oriented = self.present[rows, 3]
-        guesses = []
-        for rotation in instrument_rotations(in_base, seen):
-            target_from_platform = self._target_from_instrument[rows] @ rotation @ base_from_platform
-            mount = rotations.nearest_rotation(target_from_platform[oriented].sum(axis=0)).T
-            shift = mean_shift(seen, in_base @ rotation.T)
-            guesses.append(np.concatenate([shift, vector_of(rotation), np.zeros(3), vector_of(mount)]))
-        return guesses
+        oriented, turns = self.present[rows, 3], instrument_rotations(in_base, seen)
+        mounts = [
+            rotations.nearest_rotation(
+                (self._target_from_instrument[rows] @ turn @ base_from_platform)[oriented].sum(axis=0)
+            ).T
+            for turn in turns
+        ]
+        shifts = [mean_shift(seen, in_base @ turn.T) for turn in turns]
+        return list(
+            np.hstack([shifts, vector_of(turns), np.zeros((len(turns), 3)), vector_of(np.array(mounts))])
+        )
+
+    def conclusive_error(self, rows: Array) -> float:
+        return unmistakable(self.measured[rows, :3], len(self.unknowns))
 
     def tied_to_base(self) -> list[int]:
         return list(range(6)) if self.setting.in_base_frame else []

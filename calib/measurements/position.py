@@ -14,7 +14,7 @@ from calib.measurements.base import (
     point_unknowns,
     rotation_unknowns,
 )
-from calib.measurements.mounting import carried, instrument_rotations, vector_of
+from calib.measurements.mounting import carried, instrument_rotations, unmistakable, vector_of
 from calib.model.assembly import Assembly
 from calib.model.goals import AXES
 from calib.model.machine import Machine
@@ -73,10 +73,14 @@ class Position(Measurement):
         seen[:, self._axes] = self.measured[rows]
         in_base = assemblies[0].position(assemblies[0].platform)
         offsets = np.zeros(len(self.unknowns) - 6)
+        turns = instrument_rotations(in_base, seen)
         return [
-            np.concatenate([mean_shift(seen, in_base @ rotation.T), vector_of(rotation), offsets])
-            for rotation in instrument_rotations(in_base, seen)
+            np.concatenate([mean_shift(seen, in_base @ rotation.T), vector, offsets])
+            for rotation, vector in zip(turns, vector_of(turns), strict=True)
         ]
+
+    def conclusive_error(self, rows: Array) -> float:
+        return unmistakable(self.measured[rows], len(self.unknowns)) if len(self._axes) == 3 else 0.0
 
     def tied_to_base(self) -> list[int]:
         return self._axes if self.setting.in_base_frame else []

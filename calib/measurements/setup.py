@@ -27,9 +27,7 @@ def find_setup(measurement: Measurement, parameters: Values, states: Array, rows
     guesses = measurement.guesses(assemblies, first_rows)
     if measurement.setting.hurried:
         return trial.refine(min(guesses, key=trial.score), 4)
-    guesses = [trial.refine(guess, 1) for guess in guesses]
-    finalists = [trial.refine(guess, 40) for guess in sorted(guesses, key=trial.score)[:_FINALISTS]]
-    best = min(finalists, key=trial.score)
+    best = trial.best_of(guesses, measurement.conclusive_error(sample))
     return (
         best
         if len(sample) == len(rows)
@@ -54,7 +52,8 @@ class _SetupFit:
         )
         self.scales = np.maximum(self.scales, 1e-9)  # those with a prior stay at zero
         self.small = np.array([unknown.small for unknown in measurement.unknowns])
-        self.count = min(int(measurement.present[rows].sum()), _INDEPENDENT_READINGS)
+        self._readings = int(measurement.present[rows].sum())
+        self.count = min(self._readings, _INDEPENDENT_READINGS)
         self._known: dict[bytes, Array] = {}
 
     def _normal(self, setup: Array) -> Array:
@@ -77,6 +76,16 @@ class _SetupFit:
         return self.count * float(np.log(self._variance(setup))) + float(
             ((setup / self.scales)[self.small] ** 2).sum()
         )
+
+    def best_of(self, guesses: Sequence[Array], conclusive: float) -> Array:
+        """The first guess, refined, if its rms error is below `conclusive`; else the best of them all."""
+        if (
+            conclusive
+            and self._normal(first := self.refine(guesses[0], 40))[0, 0] < conclusive**2 * self._readings
+        ):
+            return first
+        stepped = sorted((self.refine(guess, 1) for guess in guesses), key=self.score)
+        return min((self.refine(guess, 40) for guess in stepped[:_FINALISTS]), key=self.score)
 
     def refine(self, setup: Array, steps: int) -> Array:
         """Gauss-Newton steps, each halved until it helps."""

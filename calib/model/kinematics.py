@@ -36,6 +36,7 @@ class Kinematics:
         self.sensed = len(structure.joints)
         self.joint_scales = self.scales[: self.sensed]
         self._all = np.arange(len(home))
+        self._inverse_modes: dict[bytes, Mode] = {}  # by the coordinates that are given
         self._passive = self._unknown(self._all[self.sensed :])
 
     def place(self, states: Array) -> Placement:
@@ -172,8 +173,7 @@ class Kinematics:
         Angles that are left out keep their home value where the machine can hold it. Without `retry`, rows
         that fail at the first attempt are given up, which is enough for sampling.
         """
-        home_pose, given = self.home_pose(), given.copy()
-        poses = np.where(given, poses, home_pose)
+        poses, given = np.where(given, poses, self.home_pose()), given.copy()
         if not self.structure.closures:  # shifts in an open chain are linear, so any step is safe
             reach = max(1.0, np.abs(poses[:, :3]).max(initial=0) / self.size)
             freedom = Freedom(self._all, self.scales * self._widened(reach), np.zeros(len(self.home)))
@@ -181,7 +181,11 @@ class Kinematics:
             freedom = self._unknown(self._all)
             for angle in range(3, 6):
                 given[angle] |= self.left_open(given)[angle]
-        mode = self._mode(lambda states: self._reaching(Goals(self.poses(states), given)), freedom)
+        if (key := given.tobytes()) not in self._inverse_modes:
+            self._inverse_modes[key] = self._mode(
+                lambda states: self._reaching(Goals(self.poses(states), given)), self._unknown(self._all)
+            )
+        mode = self._inverse_modes[key]
         states = np.full((len(poses), len(self.home)), np.nan)
         for attempt in range(2 + _RESTARTS if retry else 1):
             if (failed := np.isnan(states[:, 0])).any():

@@ -74,7 +74,7 @@ def solve(
     anchor = start if anchor is None else anchor
     soft = freedom.give > 0
     # Without soft variables the error after a step is about the square of that step.
-    small = 1e-11 if soft.any() else 1e-8
+    small = 1e-11 if soft.any() else 1e-7
     for rows in blocks(np.arange(len(start))):
         for _ in range(steps):
             errors, rates = equations(states[rows], rows)

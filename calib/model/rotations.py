@@ -6,6 +6,8 @@ from scipy.spatial.transform import Rotation
 from calib.arrays import Array
 
 RADIAN = np.pi / 180  # radians in a degree
+_IDENTITY = np.eye(3)
+_SKEWS = np.cross(_IDENTITY[:, None], -_IDENTITY).reshape(3, 9)  # of the three unit vectors
 
 
 def from_angles(angles: Array) -> Array:
@@ -37,8 +39,9 @@ def angle_rates(angles: Array) -> Array:
 
 
 def from_vector(vectors: Array) -> Array:
-    """Matrices from rotation vectors (axis times angle)."""
-    return Rotation.from_rotvec(np.array(vectors), degrees=True).as_matrix()
+    """Matrices from rotation vectors (axis times angle). For one vector, scipy's takes several times as long."""
+    cross, angle = _cross_and_angle(np.asarray(vectors))
+    return _IDENTITY + np.sin(angle) / angle * cross + _versine(angle) * cross @ cross
 
 
 def to_vector(matrices: Array) -> Array:
@@ -54,32 +57,30 @@ def to_vector(matrices: Array) -> Array:
 
 def skew(vectors: Array) -> Array:
     """Matrices with skew(a) @ b = a × b."""
-    matrices = np.zeros((*vectors.shape, 3))
-    matrices[..., [2, 0, 1], [1, 2, 0]] = vectors
-    matrices[..., [1, 2, 0], [2, 0, 1]] = -vectors
-    return matrices
+    return (vectors @ _SKEWS).reshape(*vectors.shape, 3)
 
 
 def spin_from_vector_rate(vectors: Array) -> Array:
     """The left Jacobian: the spin, in the outer frame, that a change of a rotation vector makes."""
     cross, angle = _cross_and_angle(vectors)
-    return (
-        np.eye(3)
-        + np.sinc(angle / (2 * np.pi)) ** 2 / 2 * cross
-        + (angle - np.sin(angle)) / angle**3 * cross @ cross
-    )
+    return _IDENTITY + _versine(angle) * cross + (angle - np.sin(angle)) / angle**3 * cross @ cross
 
 
 def vector_rate_from_spin(vectors: Array) -> Array:
     """The inverse of `spin_from_vector_rate`."""
     cross, angle = _cross_and_angle(vectors)
-    return np.eye(3) - cross / 2 + (1 - angle / 2 / np.tan(angle / 2)) / angle**2 * cross @ cross
+    return _IDENTITY - cross / 2 + (1 - angle / 2 / np.tan(angle / 2)) / angle**2 * cross @ cross
 
 
 def _cross_and_angle(vectors: Array) -> tuple[Array, Array]:
-    # Below 1e-4 rad the factors that use the angle are constant to rounding, and would divide by zero.
-    angle = np.maximum(np.linalg.norm(vectors, axis=-1) * RADIAN, 1e-4)
+    # Below 1e-5 rad the factors that use the angle are constant to rounding, and would divide by zero.
+    angle = np.maximum(np.sqrt((vectors * vectors).sum(axis=-1)) * RADIAN, 1e-5)
     return skew(vectors * RADIAN), angle[..., None, None]
+
+
+def _versine(angle: Array) -> Array:
+    """(1 − cos) over the angle squared, without the cancellation."""
+    return 2 * (np.sin(angle / 2) / angle) ** 2
 
 
 def nearest_rotation(matrix: Array) -> Array:

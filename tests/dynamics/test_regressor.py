@@ -118,7 +118,7 @@ def test_an_arms_base_parameters_are_the_known_36():
     [
         ('[dynamics.bodies]\nplatfrom = { symmetry = "z" }', "Did you mean 'platform'"),
         ('[dynamics.bodies]\nrod_1 = { symmetry = "general" }', "cannot have the symmetry"),
-        ("[dynamics]\ngravity = [0, 1]", "Give 3 numbers"),
+        ("[dynamics]\ngravity = [0, 1]", "needs 3 numbers"),
         ('[dynamics.coupled]\nbelt = "q1 * q2"', "not understood"),
     ],
 )
