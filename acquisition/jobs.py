@@ -14,7 +14,7 @@ from acquisition.writeback import apply_with
 from calib.api import check, fit
 from calib.dynamics.identification import DynamicOptions
 from calib.errors import CalibError, suggest
-from calib.files.document import Section, is_number, parse_document
+from calib.files.document import Section, in_any_case, is_number, parse_document
 from calib.files.text import read_settings
 from calib.forces import identify_dynamics
 from calib.identify.options import Options
@@ -51,7 +51,10 @@ def run_job(path: Path, out: Path | None) -> Outcome:
     """Run one job into a new folder under `out`, or under `runs` beside the job. Its errors go into the outcome."""
     outcome = Outcome(str(path))
     try:
-        _run(path, _new_folder(out or path.parent / "runs", path), outcome)
+        folder = _new_folder(out or path.parent / "runs", path)
+        in_any_case(
+            lambda text: _run(parse_document(text, str(path)), path, folder, outcome), read_settings(path)
+        )
     except CalibError as error:
         outcome.code, outcome.problems = error.exit_code, [*outcome.problems, str(error)]
     except Exception as error:  # even a fault of ours must not stop the other jobs
@@ -83,15 +86,17 @@ def _values(section: Section, names: list[str]) -> dict[str, Any]:
                 "See the manual's page on scripts.",
                 name,
             )
-    return values
+    return values | {
+        name: values[name].strip().lower() for name in values.keys() & {"frame", "estimator", "search"}
+    }
 
 
 def _names(options: Any) -> list[str]:
     return [option.name for option in fields(options)]
 
 
-def _run(path: Path, folder: Path, outcome: Outcome) -> None:
-    job = parse_document(read_settings(path), str(path))
+def _run(job: Section, path: Path, folder: Path, outcome: Outcome) -> None:
+    """Every key is checked before anything is done."""
     job.allow(("format", "machine", "tables", "measure", "fit", "identify", "accept", "apply"))
     if "machine" not in job.values or ("tables" in job.values) == ("measure" in job.values):
         raise job.error(
@@ -135,7 +140,8 @@ def _run(path: Path, folder: Path, outcome: Outcome) -> None:
 
 
 def _procedure(section: Section, folder: Path) -> tuple[Any, Wiring]:
-    name = section.get("procedure", str, "")
+    section.allow(["procedure", *_TYPES])
+    name = section.get("procedure", str, "").strip().lower()
     if name not in ROUTINES:
         raise section.error(f"unknown procedure '{name}'", suggest(name, ROUTINES), "procedure")
     section.allow(["procedure", *_names(Wiring), *_names(ROUTINES[name])])
@@ -149,7 +155,7 @@ def _procedure(section: Section, folder: Path) -> tuple[Any, Wiring]:
 
 def _limits(section: Section, dynamic: bool) -> dict[str, Any]:
     section.allow(("verdict", "rms", "table", "tolerance", *(() if dynamic else ("tool", "change"))))
-    if (verdict := section.get("verdict", str, "weak")) not in VERDICTS[:2]:
+    if (verdict := section.get("verdict", str, "weak").strip().lower()) not in VERDICTS[:2]:
         raise section.error(f"unknown verdict '{verdict}'", suggest(verdict, VERDICTS[:2]), "verdict")
     if ("table" in section.values) != ("tolerance" in section.values):
         raise section.error("'table' and 'tolerance' go together", "Give both or neither.")

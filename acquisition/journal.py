@@ -80,7 +80,8 @@ class Journal:
         self._append({"forget": steps})
 
     def _append(self, entry: Row) -> None:
-        line = json.dumps({**entry, "time": round(time.time(), 3)}, allow_nan=False).encode() + b"\n"
+        stamped = {**entry, "time": round(time.time(), 3)}
+        line = json.dumps(stamped, allow_nan=False, default=lambda number: number.item()).encode() + b"\n"
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("ab") as stream:
@@ -101,6 +102,12 @@ class Journal:
             ) from None
         self._length += len(line)
         self._replay(json.loads(line))
+
+
+def run_behind(folder: Path, nominal_text: str) -> Row:
+    """The description of the run in a result folder; empty if there is none, or another fit has replaced its result."""
+    header = Journal(folder).header
+    return header if header.get("running") == nominal_text else {}
 
 
 def open_journal(folder: Path) -> Journal:

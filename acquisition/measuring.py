@@ -13,7 +13,7 @@ import pandas as pd
 from acquisition.bench import Bench
 from acquisition.controllers import controller_for
 from acquisition.controllers.base import Controller
-from acquisition.controllers.virtual import STATE_FILE, Virtual
+from acquisition.controllers.virtual import Virtual, url_beside
 from acquisition.gauges import gauge_for
 from acquisition.gauges.virtual import VirtualGauge
 from acquisition.journal import Journal, Row, open_journal
@@ -61,11 +61,7 @@ class Wiring:
             )
         if not (is_number(self.feed) and self.feed >= 1):
             raise InputError(f"a feed of {self.feed} is not possible", "Give it in mm/min.")
-        return (
-            f"virtual:{folder.absolute().parent / STATE_FILE}?seed={self.seed}"
-            if self.simulate
-            else self.controller or "manual"
-        )
+        return url_beside(folder, self.seed) if self.simulate else self.controller or "manual"
 
 
 def measure(

@@ -84,7 +84,8 @@ class Operator:
             if (word := choices.get(answer, answer)) in choices.values():
                 return word
             self._navigate(answer)
-            self.tell(f"'{answer}' is not one of the choices.")
+            keys = ", ".join(key or "Enter" for key in choices)
+            self.tell(f"'{answer}' is not one of the choices: {keys}; {MOVES_HELP}.")
 
     def numbers(self, prompt: str, counts: tuple[int, ...]) -> list[float]:
         """As many numbers as one of `counts`; asks until it gets them. Raises Navigation."""

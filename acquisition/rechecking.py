@@ -5,8 +5,8 @@ from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-from acquisition.controllers.virtual import STATE_FILE
-from acquisition.journal import Journal
+from acquisition.controllers.virtual import url_beside
+from acquisition.journal import Journal, run_behind
 from acquisition.measuring import ROUTINES, Wiring, measure
 from acquisition.operator import Operator
 from calib.api import check
@@ -18,7 +18,7 @@ _SHORT = {"repeats": 1, "count": 12}
 
 def can_recheck(folder: Path) -> bool:
     """Whether a procedure made this result, and needs no file from an instrument."""
-    header = Journal(folder).header
+    header = run_behind(folder, load_result(folder).nominal.text)
     return header.get("procedure") in ROUTINES and not header["options"].get("source")
 
 
@@ -32,7 +32,7 @@ def recheck(
         for name, value in header["options"].items()
     }
     if simulate:
-        controller = f"virtual:{folder.absolute().parent / STATE_FILE}?seed={header.get('seed', 0)}"
+        controller = url_beside(folder, header.get("seed", 0))
     place = next(path for path in (folder / f"check-{n}" for n in count(1)) if not path.exists())
     result, routine = load_result(folder), ROUTINES[header["procedure"]](**options)
     running, table = measure(routine, result.nominal, place, Wiring(controller, gauges), operator)

@@ -10,7 +10,7 @@ from pathlib import Path
 from acquisition.controllers import controller_for
 from acquisition.controllers.base import Controller
 from acquisition.controllers.virtual import Virtual
-from acquisition.journal import Journal
+from acquisition.journal import Journal, run_behind
 from acquisition.measuring import Wiring, differences
 from acquisition.motion import stopping_on_fault
 from acquisition.operator import Operator
@@ -82,7 +82,7 @@ def _controller(
 
 def _require_unchanged(folder: Path, result: Result, device: Controller, reading: Reading) -> None:
     """The controller must run what it ran while measuring: by the journal, or else the result's nominal machine."""
-    if recorded := Journal(folder).header.get("settings"):
+    if recorded := run_behind(folder, result.nominal.text).get("settings"):
         changed = differences(reading.settings, recorded, device.resolution)
     else:
         subject = subject_of(result)

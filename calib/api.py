@@ -21,9 +21,10 @@ from calib.reports.dynamics_result import DynamicsResult
 from calib.reports.dynamics_summary import dynamics_check_summary, payload_summary
 from calib.reports.folder import RECORD_FILE
 from calib.reports.history import history_record, history_summary
+from calib.reports.marks import with_marks
 from calib.reports.outcome import Outcome
 from calib.reports.record import checksums_of, covariance_table, fit_record, inputs_of, jsonable
-from calib.reports.result import Result, geometry, load_result
+from calib.reports.result import Result, as_result, geometry, load_result
 from calib.reports.trust_record import accuracy_table, residual_table, trust_record
 from calib.tables.reader import parse_table
 from calib.tables.table import Table, TableLike, distinct_tables
@@ -105,11 +106,12 @@ def _result(
         residual_table(accuracy.fitted),
         accuracy_table(accuracy),
     )
-    return Result(accuracy.machine, nominal, *stored, record, inputs)
+    return Result(with_marks(accuracy.machine, record), nominal, *stored, record, inputs)
 
 
-def refit(result: Result | DynamicsResult, **changes: Any) -> Any:
+def refit(result: Result | DynamicsResult | str | PathLike[str], **changes: Any) -> Any:
     """Fit a result's own inputs again, with some keywords of `fit` or of `identify_dynamics` changed."""
+    result = as_result(result)
     record = result.to_dict()
     options = record["options"] | changes
     tables = [parse_table(result._inputs[t["file"]], t["file"], options["decimal"]) for t in record["tables"]]
@@ -119,7 +121,7 @@ def refit(result: Result | DynamicsResult, **changes: Any) -> Any:
 
 
 def check(
-    result: Result | DynamicsResult,
+    result: Result | DynamicsResult | str | PathLike[str],
     table: TableLike,
     *,
     new_setup: bool = False,
@@ -132,6 +134,7 @@ def check(
     for angle encoders), `outcome['passed']` says whether every row is within it. For dynamics it is on each
     drive's rms error, in N or N·m.
     """
+    result = as_result(result)
     if tolerance is not None and not (is_number(tolerance) and tolerance >= 0):
         raise InputError(f"{tolerance} is not a tolerance", "Give a number that is not negative.")
     if isinstance(result, DynamicsResult):
@@ -147,11 +150,15 @@ def check(
     return Outcome(jsonable(check_record(result, rows, new_setup, tolerance, kind)), check_summary)
 
 
-def compare(first: Result | DynamicsResult, second: Result | DynamicsResult) -> Outcome:
+def compare(
+    first: Result | DynamicsResult | str | PathLike[str],
+    second: Result | DynamicsResult | str | PathLike[str],
+) -> Outcome:
     """How far the tool moves from one result to the other for the same joints, with the change of frames removed.
 
     For two results of `identify_dynamics`: the payload that the second carries beyond the first.
     """
+    first, second = as_result(first), as_result(second)
     if isinstance(first, DynamicsResult) and isinstance(second, DynamicsResult):
         return Outcome(jsonable(payload_record(first, second)), payload_summary)
     return Outcome(jsonable(comparison_record(geometry(first), geometry(second))), comparison_summary)

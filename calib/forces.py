@@ -17,6 +17,7 @@ from calib.model.machine_file import as_machine
 from calib.reports.dynamics_record import dynamics_record, force_table
 from calib.reports.dynamics_result import DynamicsResult
 from calib.reports.record import checksums_of, inputs_of, jsonable
+from calib.reports.result import as_result
 from calib.tables.table import TableLike, distinct_tables
 
 
@@ -52,23 +53,25 @@ def identify_dynamics(
     return DynamicsResult(machine, covariance, force_table(found), record, inputs)
 
 
-def predict(result: DynamicsResult, log: TableLike, *, period: float | None = None) -> pd.DataFrame:
+def predict(
+    result: DynamicsResult | str | PathLike[str], log: TableLike, *, period: float | None = None
+) -> pd.DataFrame:
     """t and the drives' forces, unfiltered, for each row of a log of t and the joints; NaN where one is empty.
 
     With `period` (s), the motion is taken to repeat exactly, and is differentiated as a Fourier series.
     """
-    if not isinstance(result, DynamicsResult):
+    if not isinstance(model := as_result(result), DynamicsResult):
         raise InputError(
             "the result is of a geometry, and predicts no forces", "Name one of 'calib identify'."
         )
-    machine, (table,) = result.machine, distinct_tables([log])
+    machine, (table,) = model.machine, distinct_tables([log])
     read = read_log(machine, table, with_forces=False)
     motion = motion_at_rows(machine, read, read.every_time, period)
     units = {"t": "s"} | {
         force_column(table, machine, joint): force_unit(machine, joint) for joint in machine.joints
     }
     values = np.full((len(table), len(units)), np.nan)
-    forces = result._regressor.forces(motion, result.to_dict()["model"]["values"])
+    forces = model._regressor.forces(motion, model.to_dict()["model"]["values"])
     values[np.isin(table.lines, read.table.lines)] = np.column_stack([read.every_time, forces])
     frame = pd.DataFrame(
         values, columns=list(units), index=log.index if isinstance(log, pd.DataFrame) else None

@@ -19,7 +19,8 @@ from calib.model.machine import Machine
 from calib.model.postures import pose_columns, require_reach
 from calib.model.workspace import sample_workspace
 from calib.reports.dynamics_result import DynamicsResult
-from calib.reports.result import Result, geometry
+from calib.reports.marks import is_simulated, require_accepted
+from calib.reports.result import Result, as_result, geometry
 from calib.reports.stored import Stored
 from calib.tables.table import Table
 
@@ -33,7 +34,7 @@ def import_files(*paths: str | PathLike[str], source: str | None = None) -> impo
 
 
 def export(
-    result: Result | DynamicsResult | Machine,
+    result: Result | DynamicsResult | Machine | str | PathLike[str],
     to: str,
     *,
     update: str | PathLike[str] | None = None,
@@ -42,25 +43,33 @@ def export(
     """The geometry in a controller's form, refitted to what that can hold.
 
     Returns an object with `text`, `cost`, `notes` and `backups`. With `update`, that file is edited and
-    `text` is the difference. A rejected result is refused without `force`.
+    `text` is the difference. A rejected result, or another machine's file, is refused without `force`.
     """
     if isinstance(result, Machine):
+        if not force:
+            require_accepted(result)
+        _require_real(is_simulated(result), update)
         subject = exporting.Subject(
             result, result, sample_workspace(result, result.kinematics.around_home(100, 0.1)).states
         )
-        return exporting.export(subject, to, None if update is None else Path(update))
+        return exporting.export(subject, to, None if update is None else Path(update), force)
+    result = as_result(result)
     if isinstance(result, DynamicsResult):
         if update:
             raise InputError("dynamics are written whole, not updated", "Send the output to a file.")
         notes, exported = cautions(result, force), export_dynamics(result.machine, result.to_dict(), to)
         return replace(exported, notes=notes + exported.notes)
-    if result.simulated and update:
+    _require_real(result.simulated, update)
+    notes = cautions(result, force)
+    exported = exporting.export(subject_of(result), to, None if update is None else Path(update), force)
+    return replace(exported, notes=notes + exported.notes)
+
+
+def _require_real(simulated: bool, update: object) -> None:
+    if simulated and update:
         raise RejectedError(
             "the result is simulated, so it cannot go into a real controller's file", "Leave out --update."
         )
-    notes = cautions(result, force)
-    exported = exporting.export(subject_of(result), to, None if update is None else Path(update))
-    return replace(exported, notes=notes + exported.notes)
 
 
 def subject_of(result: Result) -> exporting.Subject:
@@ -80,9 +89,11 @@ def cautions(result: Stored, force: bool) -> list[str]:
     return [*simulated, f"Mind that {reason}."]
 
 
-def correct(result: Result, poses: pd.DataFrame, *, force: bool = False) -> pd.DataFrame:
+def correct(
+    result: Result | str | PathLike[str], poses: pd.DataFrame, *, force: bool = False
+) -> pd.DataFrame:
     """For wanted poses, the targets to send to a controller that still runs the nominal geometry."""
-    cautions(geometry(result), force)
+    cautions(result := geometry(result), force)
     table, kinematics = Table(poses), result.machine.kinematics
     columns = pose_columns(
         kinematics, table, "goal_" if any(table.has(f"goal_{name}") for name in POSE) else ""
@@ -98,7 +109,7 @@ def correct(result: Result, poses: pd.DataFrame, *, force: bool = False) -> pd.D
 
 
 def correct_program(
-    result: Result,
+    result: Result | str | PathLike[str],
     path: str | PathLike[str],
     *,
     tolerance: float = 0.005,
@@ -109,7 +120,9 @@ def correct_program(
 
     `origin` is where the program's zero lies in the base frame.
     """
-    cautions(geometry(result), force)
+    cautions(result := geometry(result), force)
+    if len(origin) != 3 or not all(map(is_number, origin)):
+        raise InputError(f"the origin is {origin}", "Give its x, y and z in mm.")
     if not (is_number(tolerance) and tolerance >= 0.001):
         raise InputError(f"a tolerance of {tolerance} cannot be kept", "Give 0.001 mm or more.")
     text = plain(decode(read_bytes(Path(path)), str(path)))

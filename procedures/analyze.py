@@ -43,7 +43,10 @@ def budget(machine: Path, free: tuple[str, ...], plot: Path | None, as_json: boo
 @click.option("--transmission", type=float, nargs=2, metavar="LOW HIGH", help="Else the file's, or 0.5 2.")
 @click.option("--at", default="", metavar="PLACE", help="Coordinates to hold, as 'z=0,yaw=10'.")
 @click.option(
-    "--sigmas", default=0.0, metavar="N", help="For every geometry within N σ: the priors, or a result's."
+    "--sigmas",
+    default=0.0,
+    metavar="N",
+    help="For every geometry within N sigmas: the priors, or a result's.",
 )
 @click.option("--accuracy", type=float, metavar="MM", help="Of the edge; else 0.001 of the longest rod.")
 @click.option("--time-limit", default=120.0, show_default=True, metavar="S")

@@ -19,7 +19,9 @@ from procedures import console, options
 @click.option(
     "--update", type=options.PATH, metavar="FILE", help="Edit this file, keep a backup, show the difference."
 )
-@options.force
+@click.option(
+    "--force", is_flag=True, help="Even if it is rejected, or the file seems to be another machine's."
+)
 def command(source: Path, to: str, update: Path | None, force: bool) -> None:
     """Print a result, or a machine file, in a controller's own form.
 

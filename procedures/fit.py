@@ -28,7 +28,9 @@ from procedures import console, options
     "--no-validate", is_flag=True, help="Skip cross-validation, the split halves and the diagnosis."
 )
 @click.option(
-    "--search", type=click.Choice(["de", "pso", "ga"]), help="Look within three prior σ before the local fit."
+    "--search",
+    type=click.Choice(["de", "pso", "ga"]),
+    help="Look within three prior sigmas before the local fit.",
 )
 @options.seed
 @options.no_report

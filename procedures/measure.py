@@ -199,9 +199,11 @@ def dynamics(
     """
     from acquisition.calibrating import on_disk, require_no_result
     from acquisition.recording import measure_dynamics
+    from calib.dynamics.signals import require_options
     from calib.reports.stored import add_result
 
     require_no_result(out)
+    require_options(period=period)
     with console.at_the_machine(_KEPT, moves=False):
         log = on_disk(measure_dynamics(machine, out, **given), out)
     result = calib.identify_dynamics(machine, log, period=period, friction=friction)

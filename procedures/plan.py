@@ -41,7 +41,7 @@ def command() -> None:
 @options.plot
 @options.as_json
 def poses(machine: Path, free: tuple[str, ...], plot: Path | None, as_json: bool, **keywords: Any) -> None:
-    """Where to measure, and what accuracy that will buy. The noise is 0.02 mm and 0.005° unless it is given.
+    """Where to measure, and what accuracy that will buy. The noise is 0.02 mm and 0.005 deg unless it is given.
 
     Example: calib plan poses machine.toml --for pose --count 20 > poses.csv
     """

@@ -1,5 +1,6 @@
 """calib run"""
 
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
@@ -37,7 +38,8 @@ def command(jobs: tuple[Path, ...], out: Path | None, as_json: bool) -> None:
                 "applied" * outcome.applied,
                 outcome.folder,
             ]
-            console.show(printable(f"{job}: {', '.join(filter(None, facts))}"))
+            with suppress(BrokenPipeError):  # the other jobs are still to be tried
+                console.show(printable(f"{job}: {', '.join(filter(None, facts))}"))
     if as_json:
         console.show_json([asdict(outcome) for outcome in outcomes])
     raise SystemExit(max(outcome.code for outcome in outcomes))

@@ -1,8 +1,10 @@
 """A simulated machine for rehearsal: hidden errors of geometry, noisy instruments, and a controller that remembers."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -21,6 +23,12 @@ NOISE = {"mm": 0.01, "deg": 0.002}
 _ERRORS = {"mm": 1.0, "deg": 0.2, "": 0.001}  # σ of the hidden errors, unless a prior is smaller
 
 
+def url_beside(folder: Path, seed: int) -> str:
+    """Of the virtual machine whose file lies beside a result folder."""
+    path = str(Path(os.path.normpath(folder.absolute())).parent / STATE_FILE)
+    return f"virtual:{path.replace('%', '%25').replace('?', '%3F')}?seed={seed}"
+
+
 class Virtual(Controller):
     """Named as virtual:FILE?seed=N. The file keeps what is written to it, for each machine's name and seed."""
 
@@ -30,7 +38,7 @@ class Virtual(Controller):
     def connect(self) -> None:
         self.seed = int(abs(self.address.number("seed", 0, positive=False)))
         self._file, self._key = (
-            Path(self.address.place or STATE_FILE),
+            Path(unquote(self.address.place) or STATE_FILE),
             f"{self.machine.name}, {self.machine.kind}, seed {self.seed}",
         )
         nominal, rng = self.machine.kinematics.parameters, np.random.default_rng(self.seed)

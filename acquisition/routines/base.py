@@ -13,6 +13,7 @@ from acquisition.journal import Row
 from acquisition.motion import Guard
 from calib.arrays import Array
 from calib.errors import CalibError, InputError
+from calib.files.document import is_number
 from calib.identify.options import Options
 from calib.measurements import bind
 from calib.measurements.base import Setting
@@ -157,5 +158,5 @@ class Routine(ABC):
 
 def require_count(count: int, least: int, what: str = "count") -> None:
     """Refuse a number of poses or repeats that makes no sense."""
-    if type(count) is not int or not least <= count <= 300:
+    if not (is_number(count) and hasattr(count, "__index__") and least <= count <= 300):
         raise InputError(f"a {what} of {count} cannot be measured", f"Give {least} to 300.")

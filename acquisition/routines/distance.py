@@ -52,7 +52,9 @@ class Distance(Visiting):
             np.radians(_HIGHEST) * progress * guard.axes[2],
         )
         directions = np.column_stack([np.cos(around) * np.cos(up), np.sin(around) * np.cos(up), np.sin(up)])
-        return [Step(describe(pose, guard.axes), pose) for pose in map(self._on_sphere, directions)]
+        poses = list(map(self._on_sphere, directions))
+        guard.require(poses[:1])  # at once: the arcs of a bar given in µm would take minutes to check
+        return [Step(describe(pose, guard.axes), pose) for pose in poses]
 
     def _on_sphere(self, direction: Array) -> Array:
         return (self._pivot + np.append((self.bar or 0) * direction, np.zeros(3))).round(2) + 0.0

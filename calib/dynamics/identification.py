@@ -17,9 +17,11 @@ from calib.dynamics.stribeck import top_speeds, with_best_speeds
 from calib.errors import InputError, listing, suggest
 from calib.identify.estimator import Progress
 from calib.model.machine import Machine
+from calib.tables.reader import key_of
 from calib.trust.findings import VERDICTS, Finding, in_words
 
 _ROUGH, _NO_FIT = 0.3, 0.7  # error over a force's own variation
+_LEAST_TRAVEL = {"mm": 2.0, "deg": 6.3}  # less may be metres or radians
 _ESTIMATORS = ("gauss-markov", "ols")
 
 
@@ -126,7 +128,7 @@ class Identification:
     @cached_property
     def findings(self) -> list[Finding]:
         """The gravest first."""
-        found = [*_of_the_log(self), *_of_the_fit(self), *_of_the_bodies(self)]
+        found = [*_of_the_units(self), *_of_the_log(self), *_of_the_fit(self), *_of_the_bodies(self)]
         return sorted(found, key=lambda finding: -VERDICTS.index(finding.verdict))
 
 
@@ -185,6 +187,30 @@ def _reversed_forces(selection: Selection, signals: Signals) -> list[int]:
         if scores.min() < -6 and scores.max() < 3:
             turned.append(int(joint))
     return turned
+
+
+def _of_the_units(found: Identification) -> Iterator[Finding]:
+    """A log in metres, radians or milliseconds fits just as well, with masses that are wrong."""
+    log, structure = found.log, found.selection.regressor.machine.structure
+    stated, doubts = {key_of(name) for name in log.table.units}, []
+    if "t" not in stated and log.step >= 0.5:
+        doubts.append(f"rows are {log.step:.3g} s apart")
+    for unit, least in _LEAST_TRAVEL.items():
+        own = [
+            n
+            for n, joint in enumerate(structure.joints)
+            if structure.units[joint] == unit
+            and key_of(joint) not in stated
+            and not structure.is_scaled(joint)
+        ]
+        if (
+            found.signals.bands.moving[own].any()
+            and (travel := np.ptp(log.readings[:, own], axis=0).max()) < least
+        ):
+            doubts.append(f"the joints move by {in_words(travel, unit)} at most")
+    if doubts:
+        message = f"the header gives no unit, and as it stands {' and '.join(doubts)}"
+        yield Finding("units", message, "Put the units in the header, as in 't [ms]' or 'q1 [m]'.", "weak")
 
 
 def _of_the_log(found: Identification) -> Iterator[Finding]:

@@ -82,6 +82,10 @@ def prepare(
 ) -> Signals:
     """The periodic way is taken if the motion repeats over most of the log, unless `average` is false."""
     require_options(period=period, cutoff=cutoff)
+    if cutoff and cutoff * (seconds := log.times[-1] - log.times[0]) < 1:
+        raise log.table.error(
+            f"a cutoff of {cutoff:g} Hz leaves nothing of a log of {seconds:.3g} s", "Raise it."
+        )
     bands = choose_bands(log, machine.kinematics.joint_scales, cutoff)
     if not bands.moving.any():
         raise log.table.error(

@@ -1,11 +1,11 @@
 """A TOML file that can say on which line a key stands, with checked access to its values."""
 
-import math
 import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
+from numbers import Real
+from typing import Any, TypeVar
 
 from calib.errors import InputError, suggest
 from calib.files.text import plain
@@ -13,6 +13,32 @@ from calib.files.text import plain
 FORMAT = 1
 
 _TYPE_NAMES = {str: "text in quotes", bool: "true or false", list: "a list", dict: "a table"}
+
+
+Read = TypeVar("Read")
+_MOST_MISCASED = 2000
+# Not '1,234', whose comma may mark thousands.
+_DECIMAL_COMMA = re.compile(r"(?m)(=[ \t]*[+-]?(?![1-9]\d{0,2},\d{3}\b)\d+),(\d+)(?=[ \t]*(?:[,}#]|$))")
+
+
+class _Miscased(InputError):
+    """With the `text` that has the key respelt."""
+
+    def __init__(self, error: InputError, text: str) -> None:
+        super().__init__(error.cause, error.mend, error.file, error.line)
+        self.text = text
+
+
+def in_any_case(read: Callable[[str], Read], text: str) -> Read:
+    """`read(text)`, with keys respelt in the text itself, so that later edits of it find them."""
+    for _ in range(_MOST_MISCASED):
+        try:
+            return read(text)
+        except _Miscased as found:
+            if found.text == text:
+                raise
+            text = found.text
+    return read(text)
 
 
 @dataclass(frozen=True)
@@ -41,7 +67,19 @@ class Section:
         """Refuse any key that is not one of `keys`."""
         for key in self.values:
             if key not in keys:
+                self.require_case(key, keys)
                 raise self.error(f"unknown {what} '{key}'", suggest(key, keys), key)
+
+    def require_case(self, key: str, keys: Collection[str]) -> None:
+        """Where an unknown `key` is one of `keys` in another letter case, have `in_any_case` put that right."""
+        meant = [known for known in keys if known.lower() == key.strip().lower()]
+        if len(meant) != 1 or meant[0] in self.values:
+            return
+        error, lines = self.error(f"unknown key '{key}'", f"Write '{meant[0]}'.", key), self.text.split("\n")
+        if error.line:
+            as_key = rf"""(?<![\w-]){re.escape(key)}(?=["']?[ \t]*[\].=])"""
+            lines[error.line - 1] = re.sub(as_key, meant[0], lines[error.line - 1], count=1)
+        raise _Miscased(error, "\n".join(lines))
 
     def get(self, key: str, kind: type, default: Any = None) -> Any:
         """The value of `key`, which must be of type `kind` if it is there."""
@@ -98,11 +136,10 @@ class Section:
         ]
 
 
-def is_number(value: object) -> bool:
+def is_number(value: Any) -> bool:
     """Whether `value` is a number small enough that sums of its squares stay finite."""
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return False
-    return abs(value) < 1e15 and math.isfinite(value)
+    numeric = isinstance(value, Real) and not isinstance(value, bool)
+    return numeric and bool(abs(value) < 1e15)
 
 
 def parse_document(text: str, file: str) -> Section:
@@ -110,11 +147,13 @@ def parse_document(text: str, file: str) -> Section:
     try:
         values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        retyped = plain(text).translate(str.maketrans("“”", '""'))
+        retyped = _DECIMAL_COMMA.sub(r"\1.\2", plain(text).translate(str.maketrans("“”", '""')))
         if retyped != text:
             return parse_document(retyped, file)
         raise _syntax_error(str(error), text, file) from None
     document = Section(values, text, file)
+    for key in values.keys() - {"format"}:
+        document.require_case(key, ["format"])
     if problem := format_problem(values.get("format", FORMAT)):
         raise document.error(*problem, "format")
     return document

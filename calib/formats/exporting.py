@@ -1,12 +1,13 @@
 """From a calibrated machine to a controller's text, or to edits of its own files."""
 
+import math
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from calib.arrays import Array
-from calib.errors import InputError, suggest
+from calib.errors import InputError, RejectedError, suggest
 from calib.files.editing import Change, Files, replace_files
 from calib.formats.base import SAME_GEOMETRY, Context, Format, Numbers, Reading, harmless
 from calib.formats.holding import Held, cost_of, hold
@@ -15,10 +16,12 @@ from calib.formats.registry import CONTROLLERS
 from calib.formats.reprapfirmware import WORK_MODES
 from calib.formats.urdf_writing import held_parameters, urdf_change, urdf_text
 from calib.model.machine import Machine
+from calib.model.machine_file import DEFAULT_PRIOR
 
 TARGETS = (*CONTROLLERS, "urdf", *LISTINGS)
 _COMMENT = {"klipper": "#", "linuxcnc": "#", "fluidnc": "#", "marlin": ";", "reprapfirmware": ";"}
 _SAME = 1e-9
+_ANOTHER_MACHINE = 3  # usual priors
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +52,8 @@ class Subject:
     states: Array
 
 
-def export(subject: Subject, target: str, update: Path | None) -> Export:
-    """The text for `target`; with `update`, that file is changed instead."""
+def export(subject: Subject, target: str, update: Path | None, force: bool = False) -> Export:
+    """The text for `target`; with `update`, that file is changed instead, and with `force` any machine's."""
     if target not in TARGETS:
         raise InputError(f"unknown format '{target}'", suggest(target, TARGETS))
     if target in LISTINGS:
@@ -58,7 +61,9 @@ def export(subject: Subject, target: str, update: Path | None) -> Export:
             raise InputError(f"{target} is written whole, not updated", "Send the output to the file.")
         return Export(LISTINGS[target](geometry_listing(subject.machine)))
     result, changes = (
-        _urdf(subject, update) if target == "urdf" else _controller(subject, CONTROLLERS[target], update)
+        _urdf(subject, update)
+        if target == "urdf"
+        else _controller(subject, CONTROLLERS[target], update, force)
     )
     notes = [_cost_note(result.cost), *result.notes]
     if not update:
@@ -93,7 +98,9 @@ def _urdf(subject: Subject, update: Path | None) -> tuple[Export, list[Change]]:
     return Export(text, cost, notes + more), []
 
 
-def _controller(subject: Subject, controller: Format, update: Path | None) -> tuple[Export, list[Change]]:
+def _controller(
+    subject: Subject, controller: Format, update: Path | None, force: bool
+) -> tuple[Export, list[Change]]:
     machine, files = subject.machine, Files()
     context = own_context(machine, controller)
     controller.holding(machine.kind, context)  # refuses a kind that it has no model for
@@ -118,10 +125,33 @@ def _controller(subject: Subject, controller: Format, update: Path | None) -> tu
         return Export(text, held.cost, notes_on(held, machine, controller, context)), []
     reading = controller.read(files, update)
     held = held_for(subject, controller, reading, str(update))
+    if stranger := _far_apart(subject, controller, reading, held.settings):
+        # A machine that was not imported may well be going into a configuration that is still a template.
+        if own_context(machine, controller).get("format") and not force:
+            mend = "Name this machine's own file, or insist with --force (force=True)."
+            raise RejectedError(stranger, mend, str(update))
+        reading.warnings.append(f"Mind that {stranger}.")
     edit_checked(controller, files, update, reading, held.settings)
     return Export(
         "", held.cost, reading.warnings + notes_on(held, machine, controller, reading.context)
     ), files.changes()
+
+
+def _far_apart(subject: Subject, controller: Format, reading: Reading, settings: Numbers) -> str:
+    """Words for a value that would change by far more than the calibration changed any; '' if there is none."""
+    holding, own, nominal = (
+        controller.holding(reading.kind, reading.context),
+        subject.machine.settings,
+        subject.nominal.settings,
+    )
+    now, new = holding.parameters(reading.settings), holding.parameters(settings)
+    for name in (name for name in now if own[name].unit):
+        unit = own[name].unit
+        largest = max(abs(p.value - nominal[other].value) for other, p in own.items() if p.unit == unit)
+        change = abs(math.remainder(new[name] - now[name], 360) if unit == "deg" else new[name] - now[name])
+        if change > 2 * largest + _ANOTHER_MACHINE * DEFAULT_PRIOR[unit]:
+            return f"the file seems to be another machine's: {name} would change by {change:.3g} {unit}"
+    return ""
 
 
 def own_context(machine: Machine, controller: Format) -> Context:
@@ -236,7 +266,7 @@ def edit_checked(controller: Format, files: Files, path: Path, reading: Reading,
 def notes_on(held: Held, machine: Machine, controller: Format, context: Context) -> list[str]:
     """What the user should know of these settings."""
     notes = list(held.notes)
-    moved = {joint: change for joint, change in held.zeros.items() if abs(change) > 5e-7}
+    moved = {joint: change for joint, change in held.zeros.items() if abs(change) >= 5e-5}
     if moved:
         changes = ", ".join(
             f"{joint} by {change:+.4f} {machine.structure.units[joint]}" for joint, change in moved.items()

@@ -133,6 +133,10 @@ class Measurement(ABC):
         """A number for what each row reads, so that rows of one posture are repeats only if it is the same."""
         return np.zeros(len(self.table), dtype=int)
 
+    def placements(self) -> dict[str, Array]:
+        """By name, the rows (a mask) of each gauge that is placed by hand, and so may face the wrong way."""
+        return {}
+
     def reference_rows(self) -> Array:
         """Which rows only give others their zero, and so cannot be held out."""
         return np.zeros(len(self.table), dtype=bool)

@@ -158,6 +158,9 @@ class LegGauge(Measurement):
     def errors(self, residuals: Array) -> Array:
         return self._from_zero(residuals)
 
+    def placements(self) -> dict[str, Array]:
+        return {f"leg {name}": self._gauges == number for number, name in enumerate(self._names)}
+
     def reference_rows(self) -> Array:
         return self._at_zero
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from calib.errors import suggest
-from calib.files.document import Section, is_number, parse_document
+from calib.files.document import Section, in_any_case, is_number, parse_document
 from calib.files.text import read_settings
 from calib.model import dh_table
 from calib.model.bodies import read_dynamics
@@ -52,6 +52,10 @@ def as_machine(machine: Machine | str | PathLike[str]) -> Machine:
 
 def parse_machine(text: str, file: str) -> Machine:
     """`load_machine` for a file's text."""
+    return in_any_case(lambda respelt: _machine(respelt, file), text)
+
+
+def _machine(text: str, file: str) -> Machine:
     document = parse_document(text, file)
     document.allow(_KEYS)
     kind, defaults = _kind(document)
@@ -110,6 +114,7 @@ def _parameters(structure: Structure, document: Section, defaults: Section) -> d
             f"'{missing[0]}' is not defined", mend.removesuffix(" Remove it."), "structure", missing[0]
         )
     if spare:
+        own.require_case(spare[0], structure.parameters)
         cause = f"unknown parameter '{spare[0]}': no chain of the machine holds it"
         raise own.error(cause, suggest(spare[0], missing or structure.parameters), spare[0])
     settings = {}

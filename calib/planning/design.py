@@ -73,7 +73,8 @@ class Design:
     def merits(self, chosen: Sequence[int], criterion: str) -> Array:
         """Of adding each posture to the `chosen`."""
         information, shape = self.information(chosen), self.readings.shape
-        root = np.linalg.inv(np.linalg.cholesky(information)).T
+        # The small term outweighs rounding, where very fine readings leave some directions to the priors.
+        root = np.linalg.inv(np.linalg.cholesky(information + 1e-13 * np.diag(np.diag(information)))).T
         flat = self.readings.reshape(-1, shape[2]) @ root
         scaled = flat.reshape(shape)
         spread = scaled @ scaled.swapaxes(1, 2) + np.eye(shape[1])

@@ -101,6 +101,8 @@ def dynamics_summary(record: Record) -> str:
 def dynamics_check_summary(record: Record) -> str:
     """The errors on another log."""
     lines = drive_lines(record, {"before": "without a model", "after": "identified"})
+    if record["rms"]["after"] > record["rms"]["before"]:
+        lines.append("The model does worse than none: check the units and signs of both logs.")
     if record["passed"] is not None:
         lines.append(
             ("PASS: every drive is within" if record["passed"] else "FAIL: a drive is beyond")

@@ -98,15 +98,16 @@ def read_record(folder: Path) -> Record:
     return record
 
 
-def read_stored_table(path: Path, needed: list[str]) -> pd.DataFrame:
-    """One of the folder's own CSV files."""
+def read_stored_table(path: Path, needed: list[str], filled: bool = False) -> pd.DataFrame:
+    """One of the folder's own CSV files; a `filled` one has a number or a truth value in every cell."""
     try:
         table = pd.read_csv(
             io.StringIO(decode(read_bytes(path), str(path))), keep_default_na=False, na_values=[""]
         )
     except ValueError:
         table = pd.DataFrame()
-    if not set(needed) <= set(table.columns):
+    gaps = filled and (table.empty or table.isna().any(axis=None) or any(t.kind == "O" for t in table.dtypes))
+    if gaps or not set(needed) <= set(table.columns):
         raise damaged(path, "it is not the table that was written")
     return table
 
@@ -114,7 +115,7 @@ def read_stored_table(path: Path, needed: list[str]) -> pd.DataFrame:
 def read_covariance(folder: Path, count: int) -> pd.DataFrame:
     """That of `count` parameters."""
     table = read_stored_table(folder / "covariance.csv", ["name"])
-    if table.shape != (count, count + 1):
+    if table.shape != (count, count + 1) or table.iloc[:, 1:].isna().any(axis=None):
         raise damaged(folder / "covariance.csv", "it does not match the free parameters")
     names = list(table.iloc[:, 0])
     return pd.DataFrame(table.iloc[:, 1:].to_numpy(), index=pd.Index(names, name="name"), columns=names)

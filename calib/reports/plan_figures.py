@@ -8,7 +8,7 @@ from calib.reports.record import Record
 
 def plan_figure(record: Record) -> Plot:
     """The predicted error against the number of poses."""
-    figure, (axes,) = grid(1, 1, 3)
+    figure, (axes,) = grid(1, 1, 3, left=0.13)
     axes.semilogy(
         *zip(*((point["count"], point["error"]) for point in record["curve"]), strict=True), "o-", color=BLUE
     )

@@ -1,5 +1,6 @@
 """The result of a fit, in memory and as a folder."""
 
+import math
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -23,6 +24,7 @@ from calib.reports.folder import (
     read_record,
     read_stored_table,
 )
+from calib.reports.marks import with_marks
 from calib.reports.notebook import GEOMETRY_CELLS, notebook_text
 from calib.reports.record import Record
 from calib.reports.stored import Stored
@@ -90,7 +92,7 @@ class Result(Stored):
 
     def _texts(self, report: bool) -> dict[str, str]:
         texts = {
-            MACHINE_FILE: "# From a simulated run.\n" * self.simulated + self.machine.text,
+            MACHINE_FILE: self.machine.text,
             "review.ipynb": notebook_text(GEOMETRY_CELLS),
             "covariance.csv": self.covariance.to_csv(lineterminator="\n"),
             "residuals.csv": self.residuals.to_csv(index=False, lineterminator="\n"),
@@ -118,21 +120,44 @@ def load_result(folder: str | PathLike[str]) -> Any:
     if dynamic:
         return DynamicsResult._load(folder, record, inputs, nominal)
     return Result(
-        machine=load_machine(folder / MACHINE_FILE),
-        nominal=nominal,
+        machine=with_marks(_as_recorded(load_machine(folder / MACHINE_FILE), record, "value"), record),
+        nominal=_as_recorded(nominal, record, "nominal"),
         covariance=read_covariance(folder, len(free_parameters(record))),
         residuals=read_stored_table(folder / "residuals.csv", ["table", "line", "outlier", "error_after"]),
-        accuracy=read_stored_table(folder / "accuracy.csv", [*POSE, "position_std", "beyond_data"]),
+        accuracy=read_stored_table(
+            folder / "accuracy.csv", [*POSE, "position_std", "beyond_data"], filled=True
+        ),
         _record=record,
         _inputs=inputs,
     )
 
 
-def geometry(result: object) -> Result:
-    """`result`, which must be that of a fit."""
-    if not isinstance(result, Result):
+def _as_recorded(machine: Machine, record: Record, key: str) -> Machine:
+    """`machine`, which must have the values that the verdict is about."""
+    entries, settings = record["parameters"], machine.settings
+    for name in (*entries, *settings):
+        if (
+            name not in entries
+            or name not in settings
+            or not math.isclose(entries[name][key], settings[name].value, rel_tol=1e-9, abs_tol=1e-9)
+        ):
+            mend = "Restore it, or fit again. To change values by hand, work on a copy outside this folder."
+            raise InputError(f"{name} is not as {RECORD_FILE} has it", mend, machine.file)
+    return machine
+
+
+def as_result(result: Stored | str | PathLike[str]) -> Result | DynamicsResult:
+    """A result, or the one in a folder."""
+    if not isinstance(result, Result | DynamicsResult | str | PathLike):
+        raise InputError(f"a {type(result).__name__} is not a result", "Pass a result, or its folder.")
+    return load_result(result) if isinstance(result, str | PathLike) else result
+
+
+def geometry(result: Stored | str | PathLike[str]) -> Result:
+    """`as_result`, for that of a fit."""
+    if not isinstance(found := as_result(result), Result):
         raise InputError("the result is not of a geometry", "Name one of 'calib fit' or 'calib measure'.")
-    return result
+    return found
 
 
 def machine_and_spreads(source: Machine | Stored | str | PathLike[str]) -> tuple[Machine, dict[str, float]]:

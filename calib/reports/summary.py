@@ -160,7 +160,15 @@ def table_lines(record: Record, table: Record) -> list[str]:
     line = f"{table['file']}: {table['kind']}, {table['used']} of {counted(table['rows'], 'row')} used, noise {noise}"
     if len(record["tables"]) > 1:
         line += f", rms {figure(table['rms']['before'])} → {figure(table['rms']['after'], table['rms_unit'])}"
-    return [line, *unused_lines(table)]
+    return [line, *_target_lines(table["setup"]), *unused_lines(table)]
+
+
+def _target_lines(setup: Record) -> list[str]:
+    """Where a single target was found. If it is the tool's point, this is the tool offset to set."""
+    if "target_x" not in setup:
+        return []
+    place = ", ".join(f"{axis} {setup[f'target_{axis}']['value']:z.3f}" for axis in "xyz")
+    return [f"  target on the platform, the tool offset if it is the tool: {place} mm"]
 
 
 def unused_lines(table: Record) -> list[str]:

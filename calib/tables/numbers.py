@@ -2,10 +2,14 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from numbers import Real
 
 import numpy as np
+import pandas as pd
 
 from calib.arrays import Array
+from calib.files.text import plain
 
 _EMPTY = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "null", "none"})
 _NUMERIC = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][+-]?\d+)?")
@@ -50,3 +54,20 @@ def column_of(cells: Sequence[str], decimal: str) -> Array:
             pass
     values = [value_of(cell, decimal) for cell in cells]
     return np.array(values, dtype=object if any(isinstance(value, str) for value in values) else float)
+
+
+def with_numbers_read(cells: Array) -> Array:
+    """A DataFrame's column of text or of mixed objects, as `column_of` would give it from a file."""
+    if cells.dtype.kind != "O":
+        return cells
+    values = [_cell_value(cell) for cell in cells]
+    return np.array(values, dtype=float if all(type(value) is float for value in values) else object)
+
+
+def _cell_value(cell: object) -> object:
+    if isinstance(cell, str):
+        value = value_of(plain(cell).strip(), ".")
+        return cell if isinstance(value, str) else value
+    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+        return float(cell)
+    return np.nan if cell is None or cell is pd.NA else cell

@@ -13,7 +13,7 @@ import pandas as pd
 
 from calib.arrays import Array
 from calib.errors import InputError, listing, suggest
-from calib.tables.numbers import value_of
+from calib.tables.numbers import with_numbers_read
 from calib.tables.reader import Source, in_our_units, key_of, read_table
 from calib.tables.units import RAW_UNITS
 from calib.tables.writer import table_text
@@ -35,6 +35,8 @@ class Table:
         source = frame.attrs.get("source")
         self._source = source if isinstance(source, Source) and frame.equals(source.frame) else None
         columns = [(str(header), column.to_numpy()) for header, column in frame.items()]
+        if not self._source:
+            columns = [(header, with_numbers_read(cells)) for header, cells in columns]
         self.frame = self._whole = in_our_units(columns, frame.attrs.get("units", {}))
         self.units: dict[str, str] = self.frame.attrs["units"]
         if self._source:
@@ -179,7 +181,11 @@ class Table:
             raise self.error(f"there are {len(matches)} columns named '{name}'", "Keep one of them.")
         if not matches:
             near = get_close_matches(name, self.unused_columns(), n=1, cutoff=0.65)
-            mend = f"Is '{near[0]}' meant? Rename it." if near else "Add it."
+            mend = (
+                f"Is '{near[0]}' meant? Rename it."
+                if near
+                else "Add it, or give that name to the column that holds it."
+            )
             raise self.error(f"column '{name}' is missing from {listing(self.frame.columns, 14)}", mend)
         self._used.add(matches[0])
         return self.frame[matches[0]]
@@ -192,11 +198,9 @@ class Table:
         )
 
     def _number(self, cell: Any, name: str, row: int) -> float:
-        # Text from a file has been tried with the file's decimal mark already.
-        value = value_of(cell.strip(), ".") if isinstance(cell, str) and not self._source else cell
-        if isinstance(value, int | float | np.number) and not isinstance(value, bool):
-            return float(value)
-        if value is None or value is pd.NA:
+        if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
+            return float(cell)
+        if cell is None or cell is pd.NA:
             return np.nan
         raise self._not_a_number(cell, name, row)
 

@@ -24,6 +24,7 @@ from calib.trust.blunders import find_blunder, fits_believably
 from calib.trust.diagnosis import diagnose, excused
 from calib.trust.faults import Faults
 from calib.trust.findings import VERDICTS, Finding
+from calib.trust.gauges import reversed_gauges
 from calib.trust.outliers import without_outliers
 from calib.trust.regression import Regression
 from calib.trust.snapshot import snapshot_of
@@ -138,7 +139,10 @@ def _examine(fitted: Estimate, progress: Progress) -> _Examination:
     halves = compare_halves(regression)
     if any(finding.code == "no-fit" for finding in verdict.plausibility(fitted)):
         return _Examination([], set(), halves)  # where nothing fits, every pattern is significant
-    faults, found = diagnose(Faults(fitted, regression, _fixed(fitted)), regression)
+    possible = Faults(fitted, regression, _fixed(fitted))
+    if backwards := list(reversed_gauges(possible)):
+        return _Examination(backwards, set(), halves)
+    faults, found = diagnose(possible, regression)
     limits = [
         *verdict.repeat_findings(regression.shared_by_repeats()),
         *verdict.halves_findings(compare_halves(regression) if faults else halves),

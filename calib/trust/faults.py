@@ -144,7 +144,7 @@ class Faults:
         return Fault(
             "scale",
             measurement.table.name,
-            self._direct(index, predicted[:, :, None]),
+            self.direct(index, predicted[:, :, None]),
             lambda sizes: (
                 f"wrong scale in {measurement.table.name}: lengths read {_more_or_less(sizes[0])} than they are"
             ),
@@ -164,7 +164,7 @@ class Faults:
         ).by_setup[:, :, :6]
         firsts = np.flatnonzero(np.diff(pictures)) + 1
         steps = {
-            first: self._direct(index, by_camera * (np.arange(len(rows)) >= first)[:, None, None])
+            first: self.direct(index, by_camera * (np.arange(len(rows)) >= first)[:, None, None])
             for first in spread(firsts, 60)
         }
         gains = {
@@ -179,7 +179,7 @@ class Faults:
                 "bumped", measurement.table.name, steps[first], lambda _: message, mend, tries=len(steps)
             )
 
-    def _direct(self, index: int, errors: Array) -> Array:
+    def direct(self, index: int, errors: Array) -> Array:
         """Terms for errors (rows, channels, n) in one measurement's own readings."""
         part = self.parts[index]
         whitened = (
@@ -227,7 +227,7 @@ class Faults:
             yield fault(name, unit, self._through(joints, in_time), _LARGEST_ERROR * self.scales[joints[0]])
         for unit in ("mm", "deg") if not measurement.noise_in_joints else ():
             if own := [number for number, channel in enumerate(measurement.channels) if channel.unit == unit]:
-                terms = self._direct(
+                terms = self.direct(
                     index, elapsed[rows, None, None] * np.eye(len(measurement.channels))[:, own]
                 )
                 yield fault(

@@ -63,6 +63,11 @@ def _group(accuracy: Accuracy, members: Array, overlap: Array) -> Unseen:
     elif len(members) <= _SMALL_GROUP:
         seen = [_as_sum(row, names) for row in _simplest(directions[:, :-hidden].T, priors)]
         message = f"only {' and '.join(seen)} {'is' if len(seen) == 1 else 'are'} seen"
+        others = directions[:, -hidden:]
+        message += " well" * bool(
+            np.linalg.eigvalsh(others.T @ covariance[np.ix_(members, members)] @ others).max()
+            < UNDETERMINED**2
+        )
     else:
         message = (
             f"{counted(hidden, 'combination')} of {listing(names, 6)} "

@@ -108,3 +108,12 @@ def test_a_run_that_faces_an_instrument_resumes_and_repeats(cli):
         ]
     )
     assert "done" in cli("run", "run/job.toml").stdout
+
+
+def test_a_job_in_any_letter_case(cli):
+    Path("m.toml").write_text(TEXTS["orthoglide"])
+    text = JOB.format("Apply = true", '[Accept]\nVerdict = "Weak"\nRMS = 0,05').replace(
+        'procedure = "l', 'Procedure = "L'
+    )
+    Path("job.toml").write_text(text)
+    assert "applied" in cli("run", "job.toml").stdout

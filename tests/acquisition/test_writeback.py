@@ -123,3 +123,11 @@ def test_a_write_that_was_cut_off_before_storing_is_finished(run, monkeypatch):
     assert device.stored == device.running != OLD
     apply(run, device, acquisition.rollback)
     assert device.stored == OLD
+
+
+def test_a_journal_says_nothing_of_a_fit_that_replaced_its_result(cli, samples):
+    machine, table = samples / "orthoglide/machine.toml", samples / "orthoglide/before.csv"
+    cli("measure", "leg-parallelism", machine, "--simulate", "--yes", "--no-report", "--out", "a%20?/run")
+    acquisition.apply("a%20?/run", simulate=True, yes=True)
+    calib.fit("a%20?/run/machine.toml", table).save("a%20?/run", overwrite=True, report=False)
+    assert acquisition.apply("a%20?/run", simulate=True, yes=True)

@@ -108,3 +108,12 @@ def test_the_commands(cases, cli):
     assert "(* mass_platform + motor_q1 *)" in cli("export", "run", "--to", "structured-text").stdout
     assert "done, good" in cli("run", "run/job.toml").stdout
     assert "not of a geometry" in cli("apply", "run", "--simulate", code=2).stderr
+
+
+@pytest.mark.parametrize(("column", "factor"), [("q1", 1e-3), ("t", 1e3)])
+def test_a_log_in_other_units_that_does_not_say_so(cases, column, factor):
+    log = calib.read_table(cases / "emps/train.csv")
+    log[column] *= factor
+    log.attrs = {}
+    result = calib.identify_dynamics(cases / "emps/machine.toml", log)
+    assert (result.verdict, result.warnings[0]["code"]) == ("weak", "units")

@@ -253,3 +253,30 @@ def test_a_plain_export_has_klippers_default_order_unless_it_came_from_klipper(t
     assert "are our q2, q3, q1" in " ".join(exported.notes)
     own = imported(tmp_path / "printer.cfg", standing_at((90, 210, 330)))
     assert angles_in(calib.export(own, "klipper").text) == [90, 210, 330]
+
+
+def test_another_printers_file_is_left_alone(cases, tmp_path):
+    imported = calib.import_files(cases / "klipper/m04a.cfg")
+    result = calib.fit(imported.machine, *imported.tables.values(), validate=False)
+    (other := tmp_path / "printer.cfg").write_bytes(before := (cases / "klipper/m02a.cfg").read_bytes())
+    with pytest.raises(calib.RejectedError, match="another machine's"):
+        calib.export(result, "klipper", update=other)
+    assert other.read_bytes() == before
+    assert calib.export(result, "klipper", update=other, force=True).backups
+
+
+def test_the_machine_file_of_a_simulated_or_rejected_fit_is_refused_like_its_result(cases, tmp_path):
+    (config := tmp_path / "printer.cfg").write_bytes((cases / "klipper/m04a.cfg").read_bytes())
+    imported = calib.import_files(config)
+    heights = imported.tables["heights.csv"]
+    simulated = calib.fit(imported.machine, heights.assign(simulated=1), validate=False)
+    rejected = calib.fit(
+        imported.machine, *imported.tables.values(), sigma={"*distance": 1e-4}, validate=False
+    )
+    for result, words in ((simulated, "simulated"), (rejected, "rejected")):
+        (copy := tmp_path / "copy.toml").write_text(result.machine.text)
+        with pytest.raises(calib.RejectedError, match=words):
+            calib.export(calib.load_machine(copy), "klipper", update=config)
+    assert calib.export(
+        calib.fit(simulated.machine, heights, validate=False).machine, "klipper", update=config
+    ).backups

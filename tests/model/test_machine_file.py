@@ -19,7 +19,7 @@ from tests.machines import TEXTS, edited, machine
         ("hexapod", "offset2 = 0.0", "offset2 = { value = 0, sigma = -1 }", "above zero"),
         ("hexapod", "offset2 = 0.0", 'offset2 = "12 mm"', "not a usable number"),
         ("hexapod", "offset2 = 0.0", "offset2 = nan", "not a usable number"),
-        ("hexapod", "offset2 = 0.0", "offset2 = 1,5", "not valid TOML"),
+        ("hexapod", "offset2 = 0.0", "offset2 = 1,500", "not valid TOML"),
         ("hexapod", "y = [-60, 60]", "y = [60, -60]", "not a range"),
         ("hexapod", "z = 400", "height = 400", "unknown joint 'height'"),
         ("hexapod", "format = 1", "format = 2", "Upgrade"),
@@ -115,3 +115,15 @@ def test_any_text_is_a_chain_or_a_parse_error():
         except ParseError:
             pass
     assert 100 < parsed < 4000
+
+
+def test_keys_in_any_case_and_decimal_commas(tmp_path):
+    text = 'Format = 1\nKIND = "orthoglide"\n[Joints]\nQ1 = { Min = -99,5, max = 60 }\n'
+    text += "[Parameters]\nOffset_X = 310,75 # mm\n"
+    (path := tmp_path / "m.toml").write_text(text)
+    found = calib.load_machine(path)
+    assert (found.settings["offset_x"].value, found.sensors["q1"].min) == (310.75, -99.5)
+    assert with_values(found, {"offset_x": 311}).settings["offset_x"].value == 311
+    path.write_text(text.replace("310,75", "310,750"))  # it could mark thousands
+    with pytest.raises(calib.InputError, match="line 6"):
+        calib.load_machine(path)

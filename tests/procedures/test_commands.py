@@ -12,6 +12,7 @@ import pytest
 
 import calib
 import procedures
+from procedures.main import main
 
 
 @pytest.fixture
@@ -119,6 +120,12 @@ def test_help_needs_no_heavy_library():
 def test_a_console_that_knows_only_ascii(tmp_path):
     command = [Path(sys.executable).with_name("calib"), "demo", tmp_path / "run"]
     assert b"+- 0.25" in subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp866"})
+
+
+def test_every_help_is_ascii(cli):
+    for name, command in main.commands.items():
+        for words in [[name], *([name, own] for own in getattr(command, "commands", ()))]:
+            assert cli(*words, "--help").stdout.isascii(), words
 
 
 def test_version(cli):

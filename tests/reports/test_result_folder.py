@@ -2,6 +2,7 @@ import json
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -79,3 +80,29 @@ def test_a_record_that_cannot_be_used(result, tmp_path, change, said):
     (folder / "result.json").write_text(json.dumps(result.to_dict() | change))
     with pytest.raises(calib.InputError, match=said):
         calib.load_result(folder)
+
+
+@pytest.mark.parametrize("name", ["machine.toml", "data/machine.toml", "accuracy.csv", "covariance.csv"])
+def test_a_file_that_is_not_what_the_verdict_is_about(result, tmp_path, name):
+    path = result.save(tmp_path / "run", report=False) / name
+    text = path.read_text()
+    path.write_text(text[: text.rindex(",")] if name.endswith("csv") else text.replace("= 3", "= 2"))
+    with pytest.raises(calib.InputError) as caught:
+        calib.load_result(tmp_path / "run")
+    assert caught.value.file == str(path)
+
+
+def test_a_folder_stands_for_its_result(result, samples, tmp_path):
+    folder, table = result.save(tmp_path / "run", report=False), samples / "orthoglide/before.csv"
+    assert calib.check(folder, table, tolerance=np.int64(1))["passed"]
+    assert calib.export(str(folder), "json").text == calib.export(result, "json").text
+    assert calib.compare(folder, calib.refit(folder))["position"]["worst"] < 1e-6
+
+
+@pytest.mark.parametrize("kind", [object, str])
+def test_a_dataframe_of_text_or_objects_keeps_its_units_and_is_stored(result, samples, tmp_path, kind):
+    table = calib.read_table(samples / "orthoglide/before.csv")
+    typed = table.assign(**{"reading [in]": table["reading"] / 25.4}).drop(columns="reading").astype(kind)
+    folder = calib.fit(result.nominal, typed, free="offset_*").save(tmp_path / "run", report=False)
+    for found in (calib.load_result(folder), calib.refit(folder)):
+        assert found.rms == pytest.approx(result.rms)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import acquisition
 import calib
 
 ANCHORS = ["br_x", "tr_x", "tr_y", "tl_x", "tl_y"]
@@ -85,3 +86,15 @@ def test_what_the_orthoglides_gauges_see(samples):
     assert [unseen["message"] for unseen in result.to_dict()["unseen"]] == [
         f"only offset_{axis} − length_{axis} is seen" for axis in "xyz"
     ]
+
+
+def test_one_gauge_that_faces_the_wrong_way_does_not_pass_unremarked(samples, tmp_path):
+    machine = samples / "orthoglide/machine.toml"
+    table = acquisition.measure_leg_parallelism(
+        machine, tmp_path / "run", repeats=np.int64(1), simulate=True, seed=3, yes=True
+    )
+    assert not calib.fit(machine, table).warnings
+    for (leg, axis), rows in table.groupby(["leg", "axis"]):
+        flipped = table.assign(reading=table["reading"].mask(table.index.isin(rows.index), -table["reading"]))
+        result = calib.fit(machine, flipped, keep_outliers=True)
+        assert result.verdict == "rejected" and f"leg {leg} along {axis}" in result.warnings[0]["message"]
