@@ -13,6 +13,21 @@ from tests.acquisition.real_cycle import whole_cycle
 from tests.real_software import LAUNCH
 
 
+def release_emergency_stop(panel):
+    """As the operator would: again and again, until a LinuxCNC that is still starting has taken it."""
+    panel.settimeout(30)
+    panel.sendall(b"hello EMC panel 1.0\r\nset enable EMCTOO\r\nset set_wait done\r\n")
+    released = 0
+    with panel.makefile("rb") as replies:
+        for _ in range(300):
+            panel.sendall(b"set estop off\r\n" * (not released) + b"get estop\r\n")
+            state = next(line for line in replies if line.startswith(b"ESTOP"))
+            if (released := (released + 1) * (b"OFF" in state)) == 5:
+                return
+            time.sleep(0.1)
+    raise AssertionError("the emergency stop stays on")
+
+
 @contextmanager
 def linuxcnc(ini):
     launcher = subprocess.Popen([*LAUNCH, ini], stdout=sys.stderr)
@@ -23,9 +38,7 @@ def linuxcnc(ini):
         except OSError:
             time.sleep(0.05)
     with panel:
-        # What the operator does at the panel.
-        panel.sendall(b"hello EMC panel 1.0\r\nset enable EMCTOO\r\nset set_wait done\r\nset estop off\r\n")
-        time.sleep(0.5)
+        release_emergency_stop(panel)
         yield f"linuxcnc:127.0.0.1?ini={ini}"
         panel.sendall(b"set enable EMCTOO\r\nshutdown\r\n")
         launcher.wait(40)
