@@ -33,8 +33,13 @@ def do(action, *arguments, until=lambda: True):
 
 poses = json.load(open("poses.json"))
 count, seen = len(poses[0]), []
-do(command.state, linuxcnc.STATE_ESTOP_RESET)
-do(command.state, linuxcnc.STATE_ON)
+for _ in range(100):  # while it is still starting, it may drop these
+    do(command.state, linuxcnc.STATE_ESTOP_RESET)
+    do(command.state, linuxcnc.STATE_ON)
+    time.sleep(0.2)
+    status.poll()
+    if status.task_state == linuxcnc.STATE_ON:
+        break
 do(command.home, -1, until=lambda: all(status.homed[:count]))
 do(command.mode, linuxcnc.MODE_MDI)
 for pose in poses:
