@@ -14,7 +14,7 @@ from acquisition.writeback import apply_with
 from calib.api import check, fit
 from calib.dynamics.identification import DynamicOptions
 from calib.errors import CalibError, suggest
-from calib.files.document import Section, in_any_case, is_number, parse_document
+from calib.files.document import Section, in_any_case, is_number
 from calib.files.text import read_settings
 from calib.forces import identify_dynamics
 from calib.identify.options import Options
@@ -52,9 +52,7 @@ def run_job(path: Path, out: Path | None) -> Outcome:
     outcome = Outcome(str(path))
     try:
         folder = _new_folder(out or path.parent / "runs", path)
-        in_any_case(
-            lambda text: _run(parse_document(text, str(path)), path, folder, outcome), read_settings(path)
-        )
+        in_any_case(lambda job: _run(job, path, folder, outcome), read_settings(path), str(path))
     except CalibError as error:
         outcome.code, outcome.problems = error.exit_code, [*outcome.problems, str(error)]
     except Exception as error:  # even a fault of ours must not stop the other jobs
@@ -140,7 +138,7 @@ def _run(job: Section, path: Path, folder: Path, outcome: Outcome) -> None:
 
 
 def _procedure(section: Section, folder: Path) -> tuple[Any, Wiring]:
-    section.allow(["procedure", *_TYPES])
+    section.require_case(["procedure"])
     name = section.get("procedure", str, "").strip().lower()
     if name not in ROUTINES:
         raise section.error(f"unknown procedure '{name}'", suggest(name, ROUTINES), "procedure")

@@ -12,7 +12,7 @@ from calib.arrays import Array, rms
 from calib.dynamics.movement import joint_travel
 from calib.dynamics.regressor import Motion
 from calib.errors import InputError, RejectedError, require_within, suggest
-from calib.files.document import Section, in_any_case, parse_document
+from calib.files.document import Section, in_any_case
 from calib.files.text import read_settings
 from calib.formats.damped_step import damped_step_text
 from calib.identify.estimator import Progress, quietly
@@ -233,9 +233,7 @@ def plan_path(
 def _with_obstacles(machine: Machine, file: str | PathLike[str] | None) -> Machine:
     if file is None:
         return machine
-    return in_any_case(
-        lambda text: _with_more(machine, parse_document(text, str(file))), read_settings(Path(file))
-    )
+    return in_any_case(lambda document: _with_more(machine, document), read_settings(Path(file)), str(file))
 
 
 def _with_more(machine: Machine, document: Section) -> Machine:

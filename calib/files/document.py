@@ -21,24 +21,24 @@ _MOST_MISCASED = 2000
 _DECIMAL_COMMA = re.compile(r"(?m)(=[ \t]*[+-]?(?![1-9]\d{0,2},\d{3}\b)\d+),(\d+)(?=[ \t]*(?:[,}#]|$))")
 
 
-class _Miscased(InputError):
-    """With the `text` that has the key respelt."""
+class _Miscased(Exception):
+    """`text` has a key respelt; `error` is for the user if that does not help."""
 
     def __init__(self, error: InputError, text: str) -> None:
-        super().__init__(error.cause, error.mend, error.file, error.line)
-        self.text = text
+        self.error, self.text = error, text
 
 
-def in_any_case(read: Callable[[str], Read], text: str) -> Read:
-    """`read(text)`, with keys respelt in the text itself, so that later edits of it find them."""
+def in_any_case(read: Callable[["Section"], Read], text: str, file: str) -> Read:
+    """`read` of a TOML text's top table. Keys are respelt in the text itself, so that later edits of it find them."""
     for _ in range(_MOST_MISCASED):
         try:
-            return read(text)
+            return read(parse_document(text, file))
         except _Miscased as found:
+            error = found.error
             if found.text == text:
-                raise
+                break
             text = found.text
-    return read(text)
+    raise error
 
 
 @dataclass(frozen=True)
@@ -65,21 +65,24 @@ class Section:
 
     def allow(self, keys: Collection[str], what: str = "key") -> None:
         """Refuse any key that is not one of `keys`."""
+        self.require_case(keys)
         for key in self.values:
             if key not in keys:
-                self.require_case(key, keys)
                 raise self.error(f"unknown {what} '{key}'", suggest(key, keys), key)
 
-    def require_case(self, key: str, keys: Collection[str]) -> None:
-        """Where an unknown `key` is one of `keys` in another letter case, have `in_any_case` put that right."""
-        meant = [known for known in keys if known.lower() == key.strip().lower()]
-        if len(meant) != 1 or meant[0] in self.values:
-            return
-        error, lines = self.error(f"unknown key '{key}'", f"Write '{meant[0]}'.", key), self.text.split("\n")
+    def require_case(self, keys: Collection[str]) -> None:
+        """Where a key is one of `keys` in another letter case, have `in_any_case` put that right."""
+        for key in (key for key in self.values if key not in keys):
+            meant = [known for known in keys if known.lower() == key.strip().lower()]
+            if len(meant) == 1 and meant[0] not in self.values:
+                raise self._respelt(key, meant[0])
+
+    def _respelt(self, key: str, meant: str) -> _Miscased:
+        error, lines = self.error(f"unknown key '{key}'", f"Write '{meant}'.", key), self.text.split("\n")
         if error.line:
             as_key = rf"""(?<![\w-]){re.escape(key)}(?=["']?[ \t]*[\].=])"""
-            lines[error.line - 1] = re.sub(as_key, meant[0], lines[error.line - 1], count=1)
-        raise _Miscased(error, "\n".join(lines))
+            lines[error.line - 1] = re.sub(as_key, meant, lines[error.line - 1], count=1)
+        return _Miscased(error, "\n".join(lines))
 
     def get(self, key: str, kind: type, default: Any = None) -> Any:
         """The value of `key`, which must be of type `kind` if it is there."""
@@ -152,8 +155,7 @@ def parse_document(text: str, file: str) -> Section:
             return parse_document(retyped, file)
         raise _syntax_error(str(error), text, file) from None
     document = Section(values, text, file)
-    for key in values.keys() - {"format"}:
-        document.require_case(key, ["format"])
+    document.require_case(["format"])
     if problem := format_problem(values.get("format", FORMAT)):
         raise document.error(*problem, "format")
     return document

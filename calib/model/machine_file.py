@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from calib.errors import suggest
-from calib.files.document import Section, in_any_case, is_number, parse_document
+from calib.files.document import Section, in_any_case, is_number
 from calib.files.text import read_settings
 from calib.model import dh_table
 from calib.model.bodies import read_dynamics
@@ -52,11 +52,10 @@ def as_machine(machine: Machine | str | PathLike[str]) -> Machine:
 
 def parse_machine(text: str, file: str) -> Machine:
     """`load_machine` for a file's text."""
-    return in_any_case(lambda respelt: _machine(respelt, file), text)
+    return in_any_case(_machine, text, file)
 
 
-def _machine(text: str, file: str) -> Machine:
-    document = parse_document(text, file)
+def _machine(document: Section) -> Machine:
     document.allow(_KEYS)
     kind, defaults = _kind(document)
     described, tabled = dh_table.expand((document if kind == "custom" else defaults).section("structure"))
@@ -66,7 +65,7 @@ def _machine(text: str, file: str) -> Machine:
     )
     sensors = _sensors(structure, document.section("joints"))
     return Machine(
-        name=document.get("name", str, Path(file).stem),
+        name=document.get("name", str, Path(document.file).stem),
         kind=kind,
         settings=settings,
         sensors=sensors,
@@ -84,7 +83,7 @@ def _machine(text: str, file: str) -> Machine:
             if name not in own.values | tabled and p.value and not p.fixed
         ],
         text=document.text,
-        file=file,
+        file=document.file,
     )
 
 
@@ -114,7 +113,7 @@ def _parameters(structure: Structure, document: Section, defaults: Section) -> d
             f"'{missing[0]}' is not defined", mend.removesuffix(" Remove it."), "structure", missing[0]
         )
     if spare:
-        own.require_case(spare[0], structure.parameters)
+        own.require_case(structure.parameters)
         cause = f"unknown parameter '{spare[0]}': no chain of the machine holds it"
         raise own.error(cause, suggest(spare[0], missing or structure.parameters), spare[0])
     settings = {}

@@ -89,24 +89,8 @@ def test_a_run_that_faces_an_instrument_resumes_and_repeats(cli):
         for _ in range(2)
     )
     assert first.equals(again)
-    cli(
-        *[
-            "measure",
-            "poses",
-            "m.toml",
-            "--count",
-            "8",
-            "--facing",
-            "900",
-            "0",
-            "0",
-            "--simulate",
-            "--yes",
-            "--no-report",
-            "--out",
-            "run",
-        ]
-    )
+    command = "measure poses m.toml --count 8 --facing 900 0 0 --simulate --yes --no-report --out run"
+    cli(*command.split())
     assert "done" in cli("run", "run/job.toml").stdout
 
 
@@ -117,3 +101,9 @@ def test_a_job_in_any_letter_case(cli):
     )
     Path("job.toml").write_text(text)
     assert "applied" in cli("run", "job.toml").stdout
+
+
+def test_a_key_that_cannot_be_respelt_is_blamed_on_its_own_file(cli):
+    Path("m.toml").write_text('"\\u004bind" = "orthoglide"')
+    Path("job.toml").write_text(JOB.format("", ""))
+    assert "m.toml: unknown key 'Kind'" in cli("run", "job.toml", code=2).stderr
