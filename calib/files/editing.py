@@ -14,7 +14,7 @@ from calib.errors import InputError
 from calib.files.text import MAX_SETTINGS_BYTES, decode, encoding_of, printable, read_bytes
 
 MAX_INCLUDE_DEPTH = 20
-_MOST_INCLUDES = 5000  # an update reads a configuration up to five times
+_MOST_INCLUDES = 5000  # an import or an update follows each one twice
 
 # Every replacement has the length of what it replaces, so that columns stay true.
 _AS_TYPED = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": " ", "\x1a": " "})

@@ -46,10 +46,7 @@ class LegImage(Measurement):
 
     def _read(self) -> None:
         require_camera(self.machine)
-        table, self._rods = (
-            self.table,
-            self.machine.structure.rods,
-        )
+        table, self._rods = self.table, self.machine.structure.rods
         self._legs, self._sides = (
             table.choices("leg", [rod.name for rod in self._rods]),
             2 * table.choices("side", SIDES) - 1,

@@ -150,7 +150,7 @@ def _known(table: Section) -> Array | None:
         return None
     centre = np.array(table.numbers("centre", 3)) / 1000 if "centre" in table.values else np.zeros(3)
     xx, yy, zz, xy, xz, yz = np.append(
-        np.array(table.numbers("inertia", 3, 6)) if "inertia" in table.values else [], np.zeros(6)
+        table.numbers("inertia", 3, 6) if "inertia" in table.values else [], np.zeros(6)
     )[:6]
     inertia = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]) + mass * parallel_axes(centre)
     return np.concatenate([[mass], mass * centre, inertia[np.triu_indices(3)]])

@@ -135,7 +135,7 @@ def load_result(folder: str | PathLike[str]) -> Any:
 def _as_recorded(machine: Machine, record: Record, key: str) -> Machine:
     """`machine`, which must have the values that the verdict is about."""
     entries, settings = record["parameters"], machine.settings
-    for name in (*entries, *settings):
+    for name in {**entries, **settings}:
         if (
             name not in entries
             or name not in settings

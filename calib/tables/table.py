@@ -200,8 +200,6 @@ class Table:
     def _number(self, cell: Any, name: str, row: int) -> float:
         if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
             return float(cell)
-        if cell is None or cell is pd.NA:
-            return np.nan
         raise self._not_a_number(cell, name, row)
 
     def _not_a_number(self, cell: Any, name: str, row: int) -> InputError:

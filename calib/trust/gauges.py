@@ -19,12 +19,8 @@ def reversed_gauges(faults: Faults) -> Iterator[Finding]:
         rows = faults.parts[index].rows
         for name, own in measurement.placements().items():
             change = faults.direct(index, 2 * (measurement.measured * own[:, None])[rows, :, None])[:, 0]
-            left = regression.split(
-                regression.residuals + change - regression.basis @ (regression.basis.T @ change)
-            )
-            gains[f"{name} in {measurement.table.name}"] = np.sqrt(
-                regression.squares / (sum((part**2).sum() for part in left) + 1e-12)
-            )
+            gain = np.sqrt(regression.squares / (regression.squares_with(change) + 1e-12))
+            gains[f"{name} in {measurement.table.name}"] = gain
     needed = max((len(gains) / _RARE) ** (1 / regression.freedoms), 2)
     if found := [name for name, gain in gains.items() if gain > max(needed, max(gains.values()) / 2)]:
         message = (

@@ -47,7 +47,7 @@ class Regression:
             self.basis = design @ (vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0))))
             residuals = self.column([part.residuals[:, :, None] for part in parts])[:, 0]
             residuals[len(residuals) - len(snapshot.prior) :] = snapshot.prior[:, 0]
-            self.residuals = residuals - self.basis @ (self.basis.T @ residuals)
+            self.residuals = self._unfitted(residuals)
             leverages = self.split(np.einsum("ij,ij->i", self.basis, self.basis))
             spare = [part.shares - leverage for part, leverage in zip(parts, leverages, strict=True)]
             freedoms = np.array([values.sum() for values in snapshot.by_group(spare)])
@@ -87,6 +87,13 @@ class Regression:
         """The sum of the squared residuals of the readings."""
         return float((self.residuals[: self._readings] ** 2).sum())
 
+    def squares_with(self, change: Array) -> float:
+        """`squares` if the term `change` were added to the residuals, and the fit made again."""
+        return float(((self.residuals + self._unfitted(change))[: self._readings] ** 2).sum())
+
+    def _unfitted(self, terms: Array) -> Array:
+        return terms - self.basis @ (self.basis.T @ terms)
+
     def column(self, effects: Sequence[Array | None]) -> Array:
         """Terms (readings + priors, n) from each part's whitened effects (rows, channels, n), or None for none."""
         width = next(effect.shape[2] for effect in effects if effect is not None)
@@ -111,8 +118,7 @@ class Regression:
         """
         lengths = np.linalg.norm(terms, axis=0)
         lengths = np.maximum(lengths, 1e-9 * lengths.max(initial=0) + 1e-300)
-        new = terms / lengths
-        new -= self.basis @ (self.basis.T @ new)
+        new = self._unfitted(terms / lengths)
         gains, mixes = np.linalg.eigh(new.T @ new)
         mixes = mixes[:, gains > least**2] / np.sqrt(gains[gains > least**2])
         basis, count = new @ mixes, mixes.shape[1]

@@ -87,3 +87,6 @@ def test_rotation_helpers_agree_with_scipy():
     matrices = turns.as_matrix()
     np.testing.assert_allclose(rotations.from_angles(rotations.to_angles(matrices)), matrices, atol=1e-9)
     np.testing.assert_allclose(rotations.to_vector(matrices), turns.as_rotvec(degrees=True), atol=1e-9)
+    vectors = turns.as_rotvec(degrees=True) * np.geomspace(1e-9, 1, len(turns))[:, None]
+    expected = Rotation.from_rotvec(vectors, degrees=True).as_matrix()
+    np.testing.assert_allclose(rotations.from_vector(vectors), expected, rtol=0, atol=1e-14)
