@@ -29,11 +29,13 @@ def solve_table(
 ) -> None:
     """Print the poses for a table of joints, or the joints for a table of poses, and how the table was read."""
     from calib.conversion.intake import taking_tables
+    from calib.tables.table import Table
 
     machine = calib.load_machine(machine_file)
     with taking_tables(machine, [table], given, decimal=decimal) as intake:
         intake.only_table()
         solved = (machine.forward if given == "joints" else machine.inverse)(intake.frames[0])
     console.show_table(solved)
-    for note in (*intake.notes, *intake.advice):
+    of_effects = [note for note in solved.attrs.get("notes", ()) if note not in Table(intake.frames[0]).notes]
+    for note in (*intake.notes, *of_effects, *intake.advice):
         console.tell(note)

@@ -18,7 +18,7 @@ from calib.model.winches import cable_per_reading
 _ZERO_PRIOR = 0.05
 
 
-class Effect(NamedTuple):
+class EffectTerms(NamedTuple):
     """Terms that are added to the readings of each of the `joints`, which are indices.
 
     `shapes` holds the terms (rows, configurations, terms) for each measurement that is affected, by its index. The
@@ -49,7 +49,7 @@ class Effect(NamedTuple):
 
 
 def joint_errors(
-    effects: Sequence[Effect], sizes: Array, index: int, measurement: Measurement, gains: Array
+    effects: Sequence[EffectTerms], sizes: Array, index: int, measurement: Measurement, gains: Array
 ) -> Array:
     """Return what the `effects` add to the readings of measurement `index`, (rows, configurations, joints).
 
@@ -62,16 +62,16 @@ def joint_errors(
     return errors / gains
 
 
-def other_zero(measurements: Sequence[Measurement], joint: int, marked: Mapping[int, Array]) -> Effect:
+def other_zero(measurements: Sequence[Measurement], joint: int, marked: Mapping[int, Array]) -> EffectTerms:
     """Return the effect of a joint that had another zero in the rows that are `marked`, by measurement."""
     kinematics = measurements[0].kinematics
     shapes = {index: measurements[index].visited_in_row(mask) for index, mask in marked.items()}
-    return Effect(
+    return EffectTerms(
         [joint], shapes, _ZERO_PRIOR * kinematics.joint_scales[joint] * cable_per_reading(kinematics)[joint]
     )
 
 
-def labelled_zeros(measurements: Sequence[Measurement]) -> Iterator[Effect]:
+def labelled_zeros(measurements: Sequence[Measurement]) -> Iterator[EffectTerms]:
     """Yield the effects that a `setup` column declares in a table of encoders alone.
 
     Such a table has no instrument but the encoders, so each set-up has its own zeros, as after homing again. The

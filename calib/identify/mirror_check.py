@@ -61,9 +61,8 @@ def _signs_of_folding(estimate: Estimate, machine: Machine) -> Iterator[str]:
     for index in range(len(problem.measurements) if machine.structure.closures else 0):
         rows = subsample(problem.used[index], _ROWS_CHECKED)
         before, after = problem.start().states[index][rows, 0], estimate.point.states[index][rows, 0]
-        from_reference = kinematics.forward(
-            problem.corrected(index, estimate.point.offsets).readings[rows, 0]
-        )
+        corrected = problem.corrected(index, estimate.point.offsets)
+        from_reference = kinematics.forward((corrected.readings + corrected.joint_errors)[rows, 0])
         if not (
             np.abs(kinematics.poses(from_reference) - kinematics.poses(after))[:, :3]
             < _MODE_DISTANCE * kinematics.size

@@ -98,7 +98,7 @@ class PopulationCost:
         for index, (measurement, rows) in enumerate(zip(self.problem.measurements, self._rows, strict=True)):
             configurations = []
             for readings, start in zip(
-                measurement.readings[rows].swapaxes(0, 1),
+                (measurement.readings + measurement.joint_errors)[rows].swapaxes(0, 1),
                 measurement.states[rows].swapaxes(0, 1),
                 strict=True,
             ):

@@ -7,17 +7,18 @@ import numpy as np
 from calib.arrays import Array
 from calib.measurements.base import Measurement
 from calib.measurements.registration import find_setup
-from calib.model.expressions import Values
+from calib.model.machine import Machine
 from calib.model.table_configurations import require_reach
 
 
 def residuals_in_setup(
-    measurement: Measurement, parameters: Values, setup: Mapping[str, float] | None
+    measurement: Measurement, machine: Machine, setup: Mapping[str, float] | None
 ) -> Array:
-    """Return the measurement's residuals (rows, channels) under `parameters`, in a stored `setup`.
+    """Return the measurement's residuals (rows, channels) as `machine` predicts them, in a stored `setup`.
 
     If `setup` is None, a new one is fitted. A row that the machine cannot reach is refused as bad input.
     """
+    measurement, parameters = measurement.with_effects(machine.effects), machine.kinematics.parameters
     all_rows = np.arange(len(measurement.table))
     states = measurement.track(parameters, measurement.states, all_rows)
     require_reach(states.reshape(len(states), -1).sum(axis=1), measurement.table, {})

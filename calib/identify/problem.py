@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from calib.arrays import Array, batch_matvec, row_blocks
-from calib.identify.effects import Effect, joint_errors, labelled_zeros
+from calib.identify.effects import EffectTerms, joint_errors, labelled_zeros
 from calib.identify.noise import NoiseGroup, noise_groups
 from calib.identify.options import Options
 from calib.measurements.base import Measurement
@@ -97,7 +97,7 @@ class Problem:
     free: list[str]
     used: list[Array]
     setups: list[Array]
-    effects: Sequence[Effect] = ()
+    effects: Sequence[EffectTerms] = ()
     initial_point: Point | None = None
     known_changes: Mapping[str, float] = field(default_factory=dict)
 

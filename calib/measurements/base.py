@@ -7,18 +7,20 @@ derivative with respect to the set-up.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from calib.arrays import Array, row_blocks
+from calib.arrays import Array, batch_matvec, row_blocks
+from calib.measurements.conditions import conditions_of
 from calib.measurements.instrument_scale import INSTRUMENT_SCALE, SCALE_PRIOR
 from calib.measurements.setups import Setups, Unknown
 from calib.model.chains import Frame
 from calib.model.commanded_poses import POSE
 from calib.model.derivatives import Assembly
+from calib.model.effects import Conditions, Effects
 from calib.model.expressions import Values
 from calib.model.machine import Machine
 from calib.model.table_configurations import (
@@ -103,7 +105,9 @@ class Measurement(ABC):
     the machine's parameters.
 
     - `readings` (rows, configurations, joints) holds the values of the sensed joints.
-    - `states` (rows, configurations, variables) holds all joint values, solved for the nominal geometry.
+    - `joint_errors`, of the same shape, is what the machine's effects add to them. `growth` (rows, configurations) is
+      the fraction by which the whole machine has grown.
+    - `states` (rows, configurations, variables) holds all true joint values, solved for the nominal geometry.
     - `commanded` is true if the table has no joint columns, so that the joints come from commanded poses.
     - `present` (rows, channels) marks the readings that exist, and `rows` lists the rows that have any.
     - `setups` says which rows share a set-up, and `unknowns` lists what is fitted for all of them.
@@ -134,6 +138,14 @@ class Measurement(ABC):
         needed, any_of = self._columns(table)
         self.table = table.complete_rows([*self._configuration_columns(table), *needed], any_of)
         self.readings, self.states = self._solve_configurations()
+        self._whole_table = table
+        self.joint_errors, self.growth = np.zeros(self.readings.shape), np.zeros(self.readings.shape[:2])
+        if machine.effects:
+            self.joint_errors, self.growth = self._errors_of(machine.effects)
+            tracked = Measurement.track(
+                self, self.kinematics.parameters, self.states, np.arange(len(self.table))
+            )
+            self.states = np.where(np.isnan(tracked), self.states, tracked)
         self._read()
         # A parameter of the machine that happens to have the scale's name keeps that name.
         self.has_free_scale = self.kind in setting.free_scales and INSTRUMENT_SCALE not in machine.settings
@@ -192,9 +204,18 @@ class Measurement(ABC):
     def _predict_placed(self, assemblies: Sequence[Assembly], placement: Array, rows: Array) -> Prediction:
         """Return `predict` in terms of the unknowns of all the set-ups, whose values are `placement`."""
         if not placement.size:
-            return self.predict(assemblies, placement, rows)
+            return self._grown(self.predict(assemblies, placement, rows), assemblies, rows)
         prediction = self.predict_in_setups(assemblies, self.setups.values(placement), rows)
-        return prediction._replace(by_setup=self.setups.by_unknowns(prediction.by_setup, rows))
+        prediction = prediction._replace(by_setup=self.setups.by_unknowns(prediction.by_setup, rows))
+        return self._grown(prediction, assemblies, rows)
+
+    def _grown(self, prediction: Prediction, assemblies: Sequence[Assembly], rows: Array) -> Prediction:
+        """Return the `prediction` with every frame moved by the machine's growth, to first order."""
+        residuals = prediction.residuals
+        for configuration, frame, rates in prediction.twist_derivatives if self.growth[rows].any() else ():
+            moves = assemblies[configuration].position(frame) * self.growth[rows, configuration, None]
+            residuals = residuals + batch_matvec(rates[:, :, :3], moves)
+        return prediction._replace(residuals=residuals)
 
     def _predict_scaled(self, assemblies: Sequence[Assembly], setup: Array, rows: Array) -> Prediction:
         """Return `predict` with every predicted length multiplied by the instrument's scale."""
@@ -223,13 +244,36 @@ class Measurement(ABC):
         divided.setups = setups
         return divided
 
-    def with_joint_errors(self, errors: Array) -> Self:
-        """Return this measurement as if `errors` (rows, configurations, joints) were added to the joints' readings."""
+    def with_joint_errors(self, errors: Array, growth: Array | float = 0.0) -> Self:
+        """Return this measurement with further `errors` of the joints and further `growth` of the machine."""
         shifted = copy.copy(self)
-        shifted.readings = self.readings + errors
-        if self.noise_in_joints:
-            shifted.measured = shifted.readings[:, 0]
+        shifted.joint_errors, shifted.growth = self.joint_errors + errors, self.growth + growth
         return shifted
+
+    def with_effects(self, effects: Effects) -> Self:
+        """Return this measurement with other `effects` in place of those of its own machine."""
+        if effects is self.machine.effects or not (effects or self.machine.effects):
+            return self
+        changed = copy.copy(self)
+        changed.joint_errors, changed.growth = self._errors_of(effects)
+        return changed
+
+    def _errors_of(self, effects: Effects) -> tuple[Array, Array]:
+        """Return the `joint_errors` and the `growth` that some effects give."""
+        conditions = self.conditions(effects.needed_conditions)
+        errors = [
+            effects.joint_errors(self.readings[:, number], self.states[:, number], own)
+            for number, own in enumerate(conditions)
+        ]
+        # A row that the machine cannot reach has no loads. Such a row is refused or left out elsewhere.
+        return np.nan_to_num(np.stack(errors, axis=1)), np.column_stack(list(map(effects.growth, conditions)))
+
+    def conditions(self, needed: Collection[str] = ()) -> list[Conditions]:
+        """Return the conditions of the rows, for each configuration. A bad cell is refused if it is `needed`."""
+        whole = self.table if self.commanded else self._whole_table
+        return conditions_of(
+            self.kinematics, self.table, whole, self.readings, self.configuration_suffixes, needed
+        )
 
     def guesses(self, assemblies: Sequence[Assembly], rows: Array) -> list[Array]:
         """Return rough guesses of the values of one set-up, the most likely first. `find_setup` refines them."""
@@ -374,7 +418,8 @@ class Measurement(ABC):
         """
         tracked = states.copy()
         for configuration in range(states.shape[1]):
-            readings, start = self.readings[rows, configuration], states[rows, configuration]
+            readings = self.readings[rows, configuration] + self.joint_errors[rows, configuration]
+            start = states[rows, configuration]
             tracked[rows, configuration] = self.kinematics.track(readings, start, parameters, noise)
         return tracked
 

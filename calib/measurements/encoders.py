@@ -74,6 +74,7 @@ class Encoders(Measurement):
 
     def predict(self, assemblies: Sequence[Assembly], setup: Array, rows: Array) -> Prediction:
         corrections = assemblies[0].states[:, : len(self.channels)] - self.measured[rows]
+        corrections -= self.joint_errors[rows, 0]
         return Prediction(corrections * self.gains, np.zeros((*corrections.shape, 0)), [])
 
     def compare(self, assemblies: Sequence[Assembly], setup: Array, rows: Array) -> Comparison:
@@ -103,4 +104,7 @@ class Encoders(Measurement):
         for decimals in range(7):
             if np.allclose(self.measured, self.measured.round(decimals), rtol=0, atol=1e-9):
                 break
-        return bool(np.abs(self.states[:, 0, : len(self.channels)] - self.measured).max() < 10.0**-decimals)
+        rigid = self.states[:, 0]
+        if self.machine.effects:  # A controller computes the joints from the geometry alone.
+            rigid = self.kinematics.track(self.measured, rigid, self.kinematics.parameters)
+        return bool(np.abs(rigid[:, : len(self.channels)] - self.measured).max() < 10.0**-decimals)

@@ -5,11 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from calib.arrays import Array
+from calib.arrays import Array, batch_matvec
 from calib.model.chains import Frame
 from calib.model.expressions import Values
 from calib.model.newton import SolverUnknowns
 from calib.model.structure import Placement, Structure
+
+# Among the `names` of an Assembly, this stands for the fraction by which the whole machine grows about the origin of
+# the base frame. No parameter can have this name.
+GROWTH = "(growth)"
 
 
 class Assembly(Placement):
@@ -54,6 +58,8 @@ class Assembly(Placement):
         in_chain = {name for motion in frame.motions for name in motion.argument.derivatives}
         direct = [index for index, name in enumerate(self.names) if name in in_chain]
         total[:, :, direct] += projection @ self.twist(frame, [self.names[index] for index in direct])
+        if GROWTH in self.names:
+            total[:, :, self.names.index(GROWTH)] = batch_matvec(projection[..., :3], self.position(frame))
         return total
 
     def closure_derivatives(self) -> tuple[Array, Array]:

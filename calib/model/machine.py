@@ -12,6 +12,7 @@ from calib.model.camera_settings import CameraSettings
 from calib.model.column_names import with_known_names
 from calib.model.commanded_poses import POSE_UNITS
 from calib.model.dynamics_settings import DynamicsSettings
+from calib.model.effects import Conditions, Effects
 from calib.model.kinematics import Kinematics
 from calib.model.obstacles import Obstacles
 from calib.model.structure import Structure
@@ -19,8 +20,9 @@ from calib.model.table_configurations import (
     commanded_pose_prefix,
     joint_readings,
     pose_columns,
+    require_reach,
     solve_forward_rows,
-    solve_inverse_rows,
+    stacked_poses,
 )
 from calib.tables.table import Table
 from calib.tables.writer import table_with_units
@@ -90,7 +92,8 @@ class Machine:
     transmission: tuple[float, float] | None = field(repr=False)  # The allowed transmission factors.
     obstacles: Obstacles = field(repr=False)
     controller: Mapping[str, Any] = field(repr=False)  # What an import recorded for a later export.
-    kinematics: Kinematics = field(repr=False)
+    kinematics: Kinematics = field(repr=False)  # Those of the rigid geometry.
+    effects: Effects = field(repr=False)
     camera: CameraSettings = field(repr=False)
     dynamics: DynamicsSettings = field(repr=False)
     borrowed: Sequence[str] = field(repr=False)  # Dimensions left at the machine type's example values.
@@ -152,7 +155,9 @@ class Machine:
 
         The solution is the one in the assembly mode of the reference configuration, ``[home]``. If the machine has
         more sensors than degrees of freedom, the readings first get the smallest correction that closes every
-        loop, weighted by each joint's ``sigma``. Joint limits are not enforced.
+        loop, weighted by each joint's ``sigma``. Joint limits are not enforced. The machine's effects, such as backlash
+        and sag, are included. They use the optional columns ``approach`` or ``q1_approach``, ``payload`` and
+        ``temperature``, and ``attrs['notes']`` says what was assumed in their place. See docs/effects.md.
 
         Parameters
         ----------
@@ -185,14 +190,21 @@ class Machine:
         1  14.33 -8.80  394.51 -0.31  -0.67  3.07
         """
         rows = Table(with_known_names(self, table))
-        states = solve_forward_rows(self.kinematics, rows, joint_readings(self.kinematics, rows))
-        return _with_notes(table_with_units(self.kinematics.poses(states), POSE_UNITS, table.index), rows)
+        readings = joint_readings(self.kinematics, rows)
+        states = solve_forward_rows(self.kinematics, rows, readings)
+        conditions = self.effects.conditions_in(rows, readings)
+        if self.effects:
+            states = self.effects.true_states(readings, states, conditions)
+            require_reach(states[:, 0], rows, dict(zip(self.joints, readings.T, strict=True)))
+        poses = self.effects.grown(self.kinematics.poses(states), conditions)
+        return self._with_notes(table_with_units(poses, POSE_UNITS, table.index), rows, conditions)
 
     def inverse(self, poses: pd.DataFrame) -> pd.DataFrame:
         """Compute the joint readings that reach commanded poses (inverse kinematics).
 
         The solution keeps each elbow on the side that it has in the reference configuration, ``[home]``. An arm
-        that is singular there gets whichever solution is found first. Joint limits are not enforced.
+        that is singular there gets whichever solution is found first. Joint limits are not enforced. The readings allow
+        for the machine's effects, with the same optional columns as in `forward`.
 
         Parameters
         ----------
@@ -229,10 +241,23 @@ class Machine:
         1  437.53  437.53  448.32  445.11  445.11  448.32
         """
         rows = Table(with_known_names(self, poses, urdf_names=False))
-        prefix = commanded_pose_prefix(rows)
-        states = solve_inverse_rows(self.kinematics, rows, pose_columns(self.kinematics, rows, prefix))
+        columns = pose_columns(self.kinematics, rows, commanded_pose_prefix(rows))
+        wanted, given = stacked_poses(columns, len(rows))
+        # The temperature is needed to solve for the joints, whose directions of travel are known only after that.
+        conditions = self.effects.conditions_in(rows, np.zeros((len(rows), len(self.joints))))
+        states = self.kinematics.inverse(self.effects.ungrown(wanted, conditions), given)
+        require_reach(states[:, 0], rows, columns)
+        conditions = self.effects.conditions_in(rows, states[:, : len(self.joints)])
+        readings = self.effects.readings_at(states, conditions)
+        require_reach(readings.sum(axis=1), rows, columns)
         units = {name: self.structure.units[name] for name in self.joints}
-        return _with_notes(table_with_units(states[:, : len(units)], units, poses.index), rows)
+        return self._with_notes(table_with_units(readings, units, poses.index), rows, conditions)
+
+    def _with_notes(self, solved: pd.DataFrame, given: Table, conditions: Conditions) -> pd.DataFrame:
+        """Return `solved` with the notes on how the `given` table was read and what it left open, if there are any."""
+        if notes := given.notes + self.effects.notes(conditions):
+            solved.attrs["notes"] = notes
+        return solved
 
     def limits(self) -> tuple[Array, Array]:
         """Return the lowest and the highest reading of each joint, each (joints,). A missing limit is infinite."""
@@ -249,10 +274,3 @@ class Machine:
             f"joints {escape(', '.join(self.joints))}</p>"
         )
         return title + self.parameters.to_html()
-
-
-def _with_notes(solved: pd.DataFrame, given: Table) -> pd.DataFrame:
-    """Return `solved` with the notes on how the `given` table was read, if there are any."""
-    if given.notes:
-        solved.attrs["notes"] = given.notes
-    return solved

@@ -1,6 +1,6 @@
 """Read machine files, and rewrite their text with new parameter values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -14,6 +14,9 @@ from calib.model import dh_table
 from calib.model.camera_settings import read_camera
 from calib.model.commanded_poses import POSE
 from calib.model.dynamics_settings import read_dynamics
+from calib.model.effects import Effects
+from calib.model.effects.effects_file import read_effects, text_with_effects
+from calib.model.effects.kinds import Effect
 from calib.model.kinematics import Kinematics
 from calib.model.machine import Joint, Machine, Parameter
 from calib.model.machine_types import machine_type_document, machine_type_names
@@ -45,6 +48,7 @@ _KEYS = (
     "camera",
     "dynamics",
     "obstacles",
+    "effects",
 )
 
 
@@ -107,6 +111,8 @@ def _read_machine(document: Section) -> Machine:
         structure, document, Section(dh_values, "", "") if dh_values else defaults.section("parameters")
     )
     sensors = _read_joints(structure, document.section("joints"))
+    kinematics = _build_kinematics(structure, settings, sensors, document, defaults)
+    dynamics = read_dynamics(structure, document.section("dynamics"), defaults.section("dynamics"))
     return Machine(
         name=document.get("name", str, Path(document.file).stem),
         kind=kind,
@@ -117,9 +123,10 @@ def _read_machine(document: Section) -> Machine:
         transmission=_read_transmission(document.section("workspace")),
         obstacles=read_obstacles(document.section("obstacles")),
         controller=_read_controller(document.section("controller")),
-        kinematics=_build_kinematics(structure, settings, sensors, document, defaults),
+        kinematics=kinematics,
+        effects=Effects(kinematics, dynamics.gravity, *read_effects(structure, document)),
         camera=read_camera(document.section("camera")),
-        dynamics=read_dynamics(structure, document.section("dynamics"), defaults.section("dynamics")),
+        dynamics=dynamics,
         borrowed=[
             name
             for name, p in settings.items()
@@ -310,6 +317,13 @@ def with_values(
     if home:
         document.setdefault("home", tomlkit.table()).update(home)
     return parse_machine(tomlkit.dumps(document), machine.file)
+
+
+def with_effects(machine: Machine, effects: Sequence[Effect]) -> Machine:
+    """Return a copy of the machine that has exactly these `effects`, in its text too. With none, it is rigid."""
+    if not (effects or machine.effects or machine.effects.unsized):
+        return machine
+    return parse_machine(text_with_effects(machine.text, machine.structure, effects), machine.file)
 
 
 def without_workspace(machine: Machine) -> Machine:

@@ -64,9 +64,7 @@ def check_record(
     def residuals(machine: Machine, key: str, candidate: StoredSetup) -> Array:
         scale = _instrument_scale(candidate, key)
         setup = {name: entry[key] for name, entry in candidate.entries.items()} if lends_setup else None
-        return residuals_in_setup(
-            candidate.measurement.with_known_scale(scale), machine.kinematics.parameters, setup
-        )
+        return residuals_in_setup(candidate.measurement.with_known_scale(scale), machine, setup)
 
     tried = [residuals(result.machine, "value", candidate) for candidate in candidates]
     used, of_row = np.unique(
@@ -107,8 +105,7 @@ def check_record(
     largest, lines = np.nan_to_num(np.abs(after)).max(axis=1), measurement.table.lines
     if encoders and len(extra := encoders.extra_rows):
         nominal, calibrated = (
-            residuals_in_setup(encoders, machine.kinematics.parameters, None)
-            for machine in (result.nominal, result.machine)
+            residuals_in_setup(encoders, machine, None) for machine in (result.nominal, result.machine)
         )
         entry = with_encoder_rows(entry, encoders, nominal, calibrated, encoders.rows)
         # A tolerance in mm cannot judge encoders that read angles.

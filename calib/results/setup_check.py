@@ -47,7 +47,7 @@ def setup_warnings(
         return []
     left = error
     if movable.needs_setup() and not is_new_setup:
-        left = rms(movable.errors(residuals_in_setup(movable, machine.kinematics.parameters, None)))
+        left = rms(movable.errors(residuals_in_setup(movable, machine, None)))
     jumps = list(_jump_warnings(machine, movable, left)) if left > _ORDINARY_ERROR * fitted_error else []
     # With a jump in the table, no single set-up is right, so the advice on the jump covers both.
     return jumps or list(_moved_warnings(movable, error, left, spare))
@@ -70,7 +70,7 @@ def _moved_warnings(movable: Measurement, error: float, left: float, spare: int)
 
 def _jump_warnings(machine: Machine, movable: Measurement, error: float) -> Iterator[Record]:
     """Yield 'moved' for each jump in the table, if the jumps explain most of the rms `error` in one set-up."""
-    problem = Problem.of(machine, [movable], Options(free=[]))
+    problem = Problem.of(machine, [movable.with_effects(machine.effects)], Options(free=[]))
     try:
         problem, jumps = with_jumps(FaultCatalogue.of(estimate(problem), problem.used), problem)
         if not jumps:

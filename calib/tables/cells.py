@@ -48,7 +48,8 @@ def grid_cells(grid: Grid, file: str, decimal: str | None) -> Cells:
     """Return the columns of a grid. Short rows are padded with empty cells."""
     mark, width = decimal or _decimal_mark(grid, file), len(grid.header.cells)
     padded = (row.cells + [""] * (width - len(row.cells)) for row in grid.rows)
-    columns = [parse_column(cells, mark) for cells in list(zip(*padded, strict=True)) or [()] * width]
+    by_column = zip(list(zip(*padded, strict=True)) or [()] * width, grid.header.cells, strict=True)
+    columns = [parse_column(cells, mark, header) for cells, header in by_column]
     lines = np.array([row.line for row in grid.rows], int)
     return Cells(list(grid.header.cells), columns, grid.header.line, lines, mark)
 

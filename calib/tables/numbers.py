@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -75,25 +76,41 @@ def proven_decimal_marks(cells: Iterable[str]) -> set[str]:
     return proven
 
 
-def parse_column(cells: Sequence[str], decimal: str) -> Array:
+def _holds_signs(cells: Sequence[object] | Array, header: str) -> bool:
+    """Return whether a column holds directions, so that a lone minus sign does not mean an empty cell."""
+    return "approach" in header.lower() or any(isinstance(cell, str) and cell == "+" for cell in cells)
+
+
+def _is_minus(cell: object) -> bool:
+    return isinstance(cell, str) and cell.strip() in ("-", "−")
+
+
+def _keeping_signs(values: list[Any], cells: Sequence[object] | Array, header: str) -> list[Any]:
+    """Return the `values` of a column's `cells`, with its minus signs put back if it holds directions."""
+    if not _holds_signs(cells, header):
+        return values
+    return ["-" if _is_minus(cell) else value for cell, value in zip(cells, values, strict=True)]
+
+
+def parse_column(cells: Sequence[str], decimal: str, header: str = "") -> Array:
     """Return a column as floats if every cell is a number or empty, or else as objects that keep the text."""
     if decimal == "." and "_" not in "".join(cells):  # Python would read 1_0 as ten.
         try:
             return np.array(cells, dtype=float)
         except ValueError:
             pass
-    values = [parse_cell(cell, decimal) for cell in cells]
+    values = _keeping_signs([parse_cell(cell, decimal) for cell in cells], cells, header)
     return np.array(values, dtype=object if any(isinstance(value, str) for value in values) else float)
 
 
-def parse_object_column(cells: Array) -> Array:
+def parse_object_column(cells: Array, header: str = "") -> Array:
     """Return a DataFrame's column with its numeric text converted, as if it had been read from a file.
 
     The decimal mark is a point. A column whose dtype is not object is returned unchanged.
     """
     if cells.dtype.kind != "O":
         return cells
-    values = [_cell_value(cell) for cell in cells]
+    values = _keeping_signs([_cell_value(cell) for cell in cells], cells, header)
     return np.array(values, dtype=float if all(type(value) is float for value in values) else object)
 
 

@@ -43,7 +43,11 @@ def read_numeric_log(
             names=range(len(numeric)),
             dtype={place: float if is_numeric else object for place, is_numeric in enumerate(numeric)},
             decimal=decimal,
-            na_values=list(_EMPTY_SPELLINGS),
+            # In a column of text, a lone minus sign may be a direction.
+            na_values={
+                place: list(_EMPTY_SPELLINGS - (set() if is_numeric else {"-"}))
+                for place, is_numeric in enumerate(numeric)
+            },
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
@@ -62,7 +66,7 @@ def read_numeric_log(
         if numeric[place]:
             if np.isinf(column).any():
                 return None
-        elif (parsed := _text_column(column, decimal)) is None:
+        elif (parsed := _text_column(column, decimal, head.header.cells[place])) is None:
             return None
         else:
             columns[place] = parsed
@@ -79,10 +83,10 @@ def _filled_lines(body: bytes, without_values: Array, delimiter: str) -> Array:
     return kept
 
 
-def _text_column(cells: Array, decimal: str) -> Array | None:
+def _text_column(cells: Array, decimal: str, header: str) -> Array | None:
     """Return a column of text as the general reader would, or None if a cell puts the decimal mark in doubt."""
     codes, distinct = pd.factorize(cells)
     words = [word.strip() for word in distinct]
     if decimal == "." and any("," in word and holds_number(word) for word in words):
         return None
-    return parse_column([*words, ""], decimal)[codes]  # The code of an empty cell is -1.
+    return parse_column([*words, ""], decimal, header)[codes]  # The code of an empty cell is -1.

@@ -43,7 +43,7 @@ class Table:
         self._source = source if isinstance(source, Source) and frame.equals(source.frame) else None
         columns = [(str(header), column.to_numpy()) for header, column in frame.items()]
         if not self._source:
-            columns = [(header, parse_object_column(cells)) for header, cells in columns]
+            columns = [(header, parse_object_column(cells, header)) for header, cells in columns]
         self.frame = self._whole = frame_in_project_units(columns, frame.attrs.get("units", {}))
         self.units: dict[str, str] = self.frame.attrs["units"]
         if self._source:
@@ -187,6 +187,12 @@ class Table:
         part = copy.copy(self)
         part.frame, part.lines = self.frame.iloc[rows], self.lines[rows]
         return part
+
+    def unrecorded(self) -> Self:
+        """Return a copy whose columns can be read without counting as used."""
+        view = copy.copy(self)
+        view._used = set(self._used)
+        return view
 
     def with_columns(self, columns: dict[str, Array]) -> Self:
         """Return a copy of the table with new values in the named `columns`."""

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from calib.arrays import Array
-from calib.identify.effects import Effect
+from calib.identify.effects import EffectTerms
 from calib.identify.estimator import Estimate
 from calib.measurements.implied_encoders import encoders_of
 from calib.model.winches import cable_per_reading, gearing
@@ -92,9 +92,11 @@ class FaultCatalogue:
 
         `error(index)` gives the error's shape (rows, configurations, terms) in one measurement.
         """
-        return self.effect_terms(Effect(joints, {index: error(index) for index in range(len(self.parts))}))
+        return self.effect_terms(
+            EffectTerms(joints, {index: error(index) for index in range(len(self.parts))})
+        )
 
-    def effect_terms(self, effect: Effect) -> Array:
+    def effect_terms(self, effect: EffectTerms) -> Array:
         """Return the terms by which an effect changes the residuals."""
         return self.regression.stack_terms(
             [

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from calib.arrays import Array
-from calib.identify.effects import Effect
+from calib.identify.effects import EffectTerms
 from calib.trust.faults.catalogue import LARGEST_ERROR, Fault, FaultCatalogue
 from calib.trust.findings import two_digit_text
 
@@ -65,7 +65,7 @@ def _drift(catalogue: FaultCatalogue, index: int) -> Iterator[Fault]:
 
     shapes = {n: catalogue.measurements[n].visited_in_row(run_elapsed[own]) for n, own in in_run.items()}
     for name, unit, joints in catalogue.joint_groups():
-        terms = catalogue.effect_terms(Effect(joints, shapes))
+        terms = catalogue.effect_terms(EffectTerms(joints, shapes))
         yield fault(name, unit, terms, LARGEST_ERROR * catalogue.error_scale(joints[0]))
     for unit in ("mm", "deg") if not measurement.noise_in_joints else ():
         if own := [number for number, channel in enumerate(measurement.channels) if channel.unit == unit]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calib.errors import CalibError, FitError
-from calib.identify.effects import Effect
+from calib.identify.effects import EffectTerms
 from calib.identify.estimator import Estimate, ignore_progress
 from calib.identify.options import Options
 from calib.identify.problem import Problem
@@ -102,7 +102,7 @@ def _with_sizes(given: Machine, problem: Problem, correction: Correction, width:
         return replace(problem, free=free, known_changes=priors)
     everywhere = {index: np.ones((*m.readings.shape[:2], 1)) for index, m in enumerate(measurements)}
     offsets = [
-        Effect([machine.joints.index(joint) for joint in group], everywhere, priors[group[0]])
+        EffectTerms([machine.joints.index(joint) for joint in group], everywhere, priors[group[0]])
         for group in correction.groups
     ]
     return replace(problem, effects=[*problem.effects, *offsets])

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Array
-from calib.identify.effects import Effect
+from calib.identify.effects import EffectTerms
 from calib.identify.fitted_setups import by_setup_values
 from calib.measurements.setups import Unknown
 from calib.trust.faults import FaultCatalogue
@@ -84,7 +84,7 @@ def movable_parts(catalogue: FaultCatalogue) -> Iterator[Part]:
             ]
         )
         for joint, name in enumerate(catalogue.machine.joints):
-            terms = catalogue.effect_terms(Effect([joint], everywhere))
+            terms = catalogue.effect_terms(EffectTerms([joint], everywhere))
             yield Part(index, f"the zero of {name}", *_affected(terms, stops), joint=joint)
         measurement, rows = measurements[index], catalogue.parts[index].rows
         if not (groups := list(_setup_parts(measurement.setups.layout))):
