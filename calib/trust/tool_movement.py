@@ -1,5 +1,6 @@
-"""How far the tool moves when one geometry replaces another, for the same joint readings."""
+"""How far the tool moves when one machine replaces another, for the same joint readings."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,14 @@ from scipy.optimize import least_squares
 
 from calib.arrays import Array, batch_matvec
 from calib.identify.frame_ambiguity import twist_weights
+from calib.model.effects import Conditions, Effects
 from calib.model.kinematics import Kinematics
 from calib.model.rotations import from_vector, to_vector
 from calib.model.structure import Placement
+
+# Every combination of the joints' directions is tried for up to this many joints with backlash. The work doubles with
+# each. Further joints, those that matter least, are counted as if all pushed the same way. Chosen by judgement.
+_MAX_COMBINED_JOINTS = 8
 
 
 class ToolMovement(NamedTuple):
@@ -61,3 +67,30 @@ def tool_movement(first: Kinematics, second: Kinematics, states: Array, other_st
         lambda frames: np.append(twists(frames) * weights, 1e-6 * frames), np.zeros(12), xtol=1e-12, gtol=None
     )
     return ToolMovement(twists_between(a, b), twists(best.x))
+
+
+def backlash_twists(effects: Effects, readings: Array, states: Array) -> Array:
+    """Return the tool's twist (rows, 6, joints) from the middle of each joint's backlash to the positive approach.
+
+    The negative approach gives the opposite twist. `states` are the machine's at the `readings`.
+    """
+    rising = Conditions.unknown(*readings.shape)._replace(directions=np.ones(readings.shape))
+    lag = effects.joint_errors(readings, states, rising) - effects.joint_errors(readings, states)
+    if not lag.any():
+        return np.zeros((len(readings), 6, readings.shape[1]))
+    assembly = effects.kinematics.assembly(states, effects.kinematics.structure.joints)
+    return assembly.total_twist(assembly.platform) * lag[:, None]
+
+
+def lengths_from_both_sides(middle: Array, swings: Array) -> tuple[Array, Array]:
+    """Return the rms and the greatest length, each (rows,), of a vector over all the joints' directions of approach.
+
+    The vector is `middle` (rows, 3) plus or minus each joint's part of `swings` (rows, 3, joints).
+    """
+    swings = swings[:, :, swings.any(axis=(0, 1))]
+    swings = swings[:, :, np.argsort(-np.linalg.norm(swings, axis=(0, 1)))]
+    combined, others = np.split(swings, [_MAX_COMBINED_JOINTS], axis=2)
+    signs = np.array(list(product((-1.0, 1.0), repeat=combined.shape[2])))
+    greatest = np.linalg.norm(middle[:, :, None] + combined @ signs.T, axis=1).max(axis=1)
+    typical = np.sqrt((middle**2).sum(axis=1) + (swings**2).sum(axis=(1, 2)))
+    return typical, greatest + np.linalg.norm(others, axis=1).sum(axis=1)

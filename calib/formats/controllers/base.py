@@ -17,6 +17,8 @@ import pandas as pd
 from calib.errors import InputError, listing
 from calib.files.editing import ConfigFiles
 from calib.formats.controllers.inventory import InventoryEntry, Notice
+from calib.model.effects.kinds import Effect
+from calib.model.machine import Machine
 
 NamedValues = dict[str, float]  # settings or parameters, by name
 # Facts that decide what the settings mean, such as a dialect or a unit. A machine file keeps them in [controller].
@@ -146,6 +148,13 @@ class ConfigFormat(ABC):
             "Import it without the mesh.",
             str(path),
         )
+
+    def held_effects(self, machine: Machine, context: FormatContext) -> Sequence[Effect]:
+        """Return those entries of `machine.effects` that the controller compensates, once it has the export.
+
+        The geometry is refitted to make up for the other effects, and only those count in the cost.
+        """
+        return ()
 
     def unwritable_settings(self, context: FormatContext) -> set[str]:
         """Return the settings that this firmware takes only when it is compiled, so that `edit` cannot change them."""

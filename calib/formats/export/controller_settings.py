@@ -19,6 +19,8 @@ from calib.formats.controllers.base import (
 from calib.formats.controllers.inventory import Notice
 from calib.formats.controllers.linuxcnc.format import HOME_OFFSET_TOLERANCE
 from calib.formats.export.nearest_geometry import NearestGeometry, find_nearest_geometry
+from calib.formats.export.refit import Target
+from calib.model.effects.kinds import Effect
 from calib.model.machine import Machine
 
 # A setting that changes by no more than this keeps its text. The value lies above floating-point error and below the
@@ -43,6 +45,14 @@ class CalibrationToExport:
     machine: Machine
     nominal: Machine
     states: Array
+
+    def target(self, held: Sequence[Effect] = ()) -> Target:
+        """Return what a format should reproduce, if it compensates the effects `held` by itself."""
+        return Target.of(self.machine, self.states, held)
+
+    def unchanged(self) -> "CalibrationToExport":
+        """Return the calibration that would leave the controller with the nominal geometry."""
+        return replace(self, machine=replace(self.nominal, effects=replace(self.nominal.effects, entries=())))
 
 
 def notices_from_import(
@@ -79,9 +89,9 @@ def nearest_for_context(
         if below_bed or (unknown and np.isnan(homed).any()):
             mend = "Give each joint's reading at its homing switch: q1 = { switch = ... } under [joints]."
             raise InputError(f"{controller.title} must know where the joints are homed", mend, machine.file)
-    return find_nearest_geometry(
-        machine, calibration.nominal, calibration.states, controller.model_for(machine.kind, context)
-    )
+    model = controller.model_for(machine.kind, context)
+    held = controller.held_effects(machine, context) if machine.effects else ()
+    return find_nearest_geometry(calibration.target(held), calibration.nominal, model)
 
 
 def nearest_geometry_for_config(
@@ -114,7 +124,7 @@ def _with_switches(
     _require_original_offsets(loaded, source)
     model, nominal = controller.model_for(loaded.kind, loaded.context), calibration.nominal
     present = model.to_parameters(loaded.settings)
-    expected = find_nearest_geometry(nominal, nominal, calibration.states, model)
+    expected = find_nearest_geometry(calibration.unchanged().target(), nominal, model)
     if expected.leg_order != sorted(expected.leg_order) or any(
         abs(present[name] - value) > SAME_GEOMETRY_TOLERANCE
         for name, value in model.to_parameters(expected.settings).items()
@@ -163,9 +173,8 @@ def relative_home_offsets(
 ) -> NamedValues:
     """Return the settings with each HOME_OFFSET as a change from the nominal one, for use with unknown switches."""
     before = find_nearest_geometry(
+        calibration.unchanged().target(),
         calibration.nominal,
-        calibration.nominal,
-        calibration.states,
         controller.model_for(calibration.machine.kind, context),
     ).settings
     return {key: value - before[key] * key.endswith("HOME_OFFSET") for key, value in settings.items()}

@@ -11,9 +11,11 @@ from calib.dynamics.regressor import body_basis
 from calib.errors import InputError, suggest
 from calib.formats.export.exporter import Export
 from calib.formats.export.listings import LISTINGS, Listing
+from calib.formats.export.refit import Target
 from calib.formats.export.urdf import urdf_parameters, urdf_text, xml_text
 from calib.model.dynamics_settings import SYMMETRIES, parallel_axes
 from calib.model.machine import Machine
+from calib.model.machine_file import with_effects
 
 
 def export_dynamics(machine: Machine, record: Mapping[str, Any], target: str) -> Export:
@@ -26,7 +28,8 @@ def export_dynamics(machine: Machine, record: Mapping[str, Any], target: str) ->
         return Export(LISTINGS[target](Listing(machine, "Dynamics", "SI units", entries)))
     if target != "urdf":
         raise InputError(f"dynamics cannot be exported to '{target}'", suggest(target, [*LISTINGS, "urdf"]))
-    text, notes = urdf_text(machine, urdf_parameters(machine, machine, np.zeros(0))[0])
+    geometry = Target.of(with_effects(machine, []), machine.kinematics.home[None])
+    text, notes = urdf_text(machine, urdf_parameters(geometry, machine)[0])
     robot, model = ElementTree.fromstring(text), record["model"]
     links = robot.findall("link")[1:]
     for body in machine.dynamics.bodies:

@@ -30,7 +30,8 @@ from calib.formats.export.controller_settings import (
     relative_home_offsets,
 )
 from calib.formats.export.listings import LISTINGS, geometry_listing
-from calib.formats.export.nearest_geometry import NearestGeometry, export_cost
+from calib.formats.export.nearest_geometry import NearestGeometry
+from calib.formats.export.refit import export_cost
 from calib.formats.export.universal_robots import export_kinematics
 from calib.formats.export.urdf import urdf_change, urdf_notes, urdf_parameters, urdf_text
 from calib.model.machine import Machine
@@ -97,7 +98,9 @@ def export(calibration: CalibrationToExport, target: str, update: Path | None, f
     if target == "urdf":
         result, changes = _export_urdf(calibration, update)
     elif target == "ur":
-        text, cost, notes, changes = export_kinematics(calibration, update, force)
+        text, cost, notes, changes = export_kinematics(
+            calibration.target(), calibration.nominal, update, force
+        )
         result = Export(text, cost, notes)
     else:
         result, changes = _export_controller(calibration, CONTROLLERS[target], update, force)
@@ -130,9 +133,10 @@ def _cost_note(cost: dict[str, float]) -> str:
 
 def _export_urdf(calibration: CalibrationToExport, update: Path | None) -> tuple[Export, list[FileChange]]:
     """Return the export to URDF, and the change that is still to be written to the file `update`, if any."""
-    parameters, notes = urdf_parameters(calibration.machine, calibration.nominal, calibration.states)
+    target = calibration.target()
+    parameters, notes = urdf_parameters(target, calibration.nominal)
     notes += urdf_notes(calibration.machine, update)
-    cost = export_cost(calibration.machine.kinematics, calibration.states, parameters)
+    cost = export_cost(target, parameters)
     if update:
         change = urdf_change(calibration.machine, parameters, update)
         return Export("", cost, notes), [change] * (change.new != change.old)
@@ -224,7 +228,7 @@ def _edits_since_import(
     source: str,
 ) -> list[str]:
     """Return a warning if the update replaces values that are no longer the ones that were imported."""
-    unchanged = replace(calibration, machine=calibration.nominal)
+    unchanged = calibration.unchanged()
     model = controller.model_for(loaded.kind, loaded.context)
     imported = nearest_geometry_for_config(unchanged, controller, loaded, source).settings
     then, now, new = map(model.to_parameters, (imported, loaded.settings, settings))

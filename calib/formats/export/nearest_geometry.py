@@ -5,20 +5,18 @@ workspace stay as close as possible to those of the calibrated machine.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
 
-from calib.arrays import Array, rms
+from calib.arrays import Array
 from calib.errors import InputError, listing
 from calib.formats.controllers.base import LEGS, ControllerModel, NamedValues
-from calib.identify.frame_ambiguity import twist_weights
-from calib.model.kinematics import Kinematics
+from calib.formats.export.refit import Target, export_cost, refit_to_tool_poses
 from calib.model.machine import Machine
 from calib.model.rotations import wrapped
-from calib.trust.tool_movement import tool_movement, twists_between
 
 # These parameters keep their calibrated value. The kinematics depend only on the difference between tool_radius and
 # the base radius, so adjusting the base radius is enough.
@@ -33,20 +31,6 @@ _FRAME_ROTATION_STEP = 30.0
 # Differences up to this size (mm or degrees) are floating-point error. The value lies below the last decimal that any
 # controller's format writes; the exact figure was chosen by judgement.
 _NEGLIGIBLE = 1e-9
-# The controller's geometry must reach at least this share of the sample configurations. A lower share would judge the
-# fit on a small part of the workspace, and a higher one would refuse a machine for a few samples at the edge of its
-# reach. The value is a round one, chosen by judgement.
-_MIN_REACHED_SHARE = 0.5
-# In the refit, changing a value by 1 mm or 1° costs as much as this rms tool error in mm. That keeps values which
-# hardly affect the tool near their start. A larger weight would also hold back the values that matter. The value is a
-# round one, chosen by judgement.
-_REGULARISATION = 1e-3
-# The refit is nearly linear, so a few Gauss-Newton steps suffice. More steps cost time only if it does not converge,
-# and fewer could stop short of the minimum. Chosen by judgement.
-_MAX_REFIT_STEPS = 8
-# The refit ends once no value changes by this much (mm or degrees), which is the finest decimal that a controller's
-# format writes. A smaller value only adds steps, and a larger one could show in the exported digits.
-_REFIT_STEP_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -59,6 +43,7 @@ class NearestGeometry:
     notes: what the user should know about the conversion.
     zero_changes: for each joint, the controller's new joint value minus its old one, in mm or degrees.
     leg_order: the index of our leg for each of the controller's legs.
+    target: what the geometry was to reproduce.
     """
 
     settings: NamedValues
@@ -67,6 +52,7 @@ class NearestGeometry:
     notes: list[str]
     zero_changes: NamedValues
     leg_order: list[int]
+    target: Target
 
 
 class _ConventionMap:
@@ -187,14 +173,13 @@ def settings_as_parameters(machine: Machine, model: ControllerModel, settings: N
     )
 
 
-def find_nearest_geometry(
-    machine: Machine, nominal: Machine, states: Array, model: ControllerModel
-) -> NearestGeometry:
+def find_nearest_geometry(target: Target, nominal: Machine, model: ControllerModel) -> NearestGeometry:
     """Return the geometry within the controller's `model` that puts the tool nearest to the calibrated machine's.
 
-    The two are compared at the configurations `states` (samples, variables). Each group of parameters starts at the
-    mean of its calibrated values. If that loses anything, all groups are refitted to compensate.
+    Each group of parameters starts at the mean of its calibrated values. If that loses anything, or if effects are
+    lost, all groups are refitted to compensate.
     """
+    machine = target.machine
     kinematics, conventions = machine.kinematics, _ConventionMap(machine, nominal, model)
     wanted = conventions.to_controller(dict(kinematics.parameters))
     neutral = _neutral_parameters(wanted, model)
@@ -211,10 +196,9 @@ def find_nearest_geometry(
     unrepresentable = [
         name for name, value in expand_groups(group_values).items() if abs(value - wanted[name]) > _NEGLIGIBLE
     ]
-    if unrepresentable:
+    if unrepresentable or target.lost:
         group_values = refit_to_tool_poses(
-            kinematics,
-            states,
+            target,
             lambda group_values: conventions.to_machine(expand_groups(group_values)),
             group_values,
         )
@@ -233,69 +217,9 @@ def find_nearest_geometry(
     return NearestGeometry(
         settings,
         parameters,
-        export_cost(kinematics, states, parameters),
+        export_cost(target, parameters),
         notes,
         zero_changes,
         conventions.leg_order,
+        target,
     )
-
-
-def _shared_states(kinematics: Kinematics, states: Array, parameters: NamedValues) -> tuple[Array, Array]:
-    """Return the rows of `states` that a geometry with other `parameters` also reaches, and its own states there.
-
-    Both geometries have the same joint readings in each row.
-    """
-    other_states = kinematics.track(states[:, : kinematics.sensed], states, parameters)
-    reached = ~np.isnan(other_states[:, 0])
-    if reached.mean() < _MIN_REACHED_SHARE:
-        mend = "Correct the targets instead, with 'calib correct'."
-        raise InputError("this machine is too far from any geometry that the controller can hold", mend)
-    return states[reached], other_states[reached]
-
-
-def refit_to_tool_poses(
-    kinematics: Kinematics, states: Array, parameters_of: Callable[[Array], NamedValues], start: Array
-) -> Array:
-    """Return the values for which the geometry `parameters_of(values)` best reproduces the tool poses.
-
-    The poses are those of `kinematics` at `states`. `parameters_of` must be affine, since its Jacobian is computed
-    only once. The method is Gauss-Newton from `start`, with Tikhonov regularisation towards `start`.
-    """
-    names, weights, values = list(kinematics.parameters), twist_weights(kinematics), start
-    points = np.array(
-        [
-            [parameters_of(point)[name] for name in names]
-            for point in np.vstack([start, start + np.eye(len(start))])
-        ]
-    )
-    parameter_jacobian = (points[1:] - points[0]).T
-    for _ in range(_MAX_REFIT_STEPS):
-        parameters = parameters_of(values)
-        reached_states, other_states = _shared_states(kinematics, states, parameters)
-        assembly = kinematics.assembly(other_states, names, parameters)
-        errors = twists_between(kinematics.place(reached_states), assembly) * weights[:, 0]
-        design = (assembly.total_twist(assembly.platform) * weights).reshape(
-            errors.size, -1
-        ) @ parameter_jacobian
-        damping = _REGULARISATION * np.sqrt(len(reached_states)) * np.eye(len(values))
-        step = np.linalg.lstsq(
-            np.vstack([design, damping]), np.append(errors, damping @ (values - start)), rcond=None
-        )[0]
-        values = values - step
-        if np.abs(step).max(initial=0) < _REFIT_STEP_TOLERANCE:
-            break
-    return values
-
-
-def export_cost(kinematics: Kinematics, states: Array, parameters: NamedValues) -> dict[str, float]:
-    """Return how far (mm) the tool moves at `states` if the geometry is replaced by `parameters`.
-
-    The keys are "rms", "worst" and "rms_without_frames". The last is the rms after the base and tool frames have been
-    realigned to fit best.
-    """
-    other = Kinematics(kinematics.structure, parameters, kinematics.home, kinematics.noise, kinematics.middle)
-    raw, aligned = (
-        np.linalg.norm(twists[:, :3], axis=1)
-        for twists in tool_movement(kinematics, other, *_shared_states(kinematics, states, parameters))
-    )
-    return {"rms": rms(raw), "worst": float(raw.max()), "rms_without_frames": rms(aligned)}

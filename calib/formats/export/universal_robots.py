@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from calib.arrays import Array, rms
+from calib.arrays import Array
 from calib.errors import InputError, RejectedError
 from calib.files.editing import ConfigFiles, FileChange
 from calib.formats.controllers.base import NamedValues, sanitized_name
-from calib.formats.export.controller_settings import CalibrationToExport
-from calib.formats.export.nearest_geometry import export_cost
+from calib.formats.export.refit import Target, export_cost
 from calib.formats.export.urdf import urdf_parameters
 from calib.formats.universal_robots.document import KinematicsFile, kinematics_lines
 from calib.formats.universal_robots.frames import (
@@ -65,12 +64,12 @@ class _Arm(NamedTuple):
 
 
 def export_kinematics(
-    calibration: CalibrationToExport, update: Path | None, force: bool
+    target: Target, nominal_machine: Machine, update: Path | None, force: bool
 ) -> tuple[str, dict[str, float], list[str], list[FileChange]]:
     """Return the text of a new file, the cost in mm, notes for the user, and any change to write to `update`."""
-    machine = calibration.machine
-    nominal = _arm(calibration.nominal, dict(calibration.nominal.kinematics.parameters))
-    parameters, notes = urdf_parameters(machine, calibration.nominal, calibration.states)
+    machine = target.machine
+    nominal = _arm(nominal_machine, dict(nominal_machine.kinematics.parameters))
+    parameters, notes = urdf_parameters(target, nominal_machine)
     arm = _arm(machine, parameters)
     # The mount and the tool are taken from the nominal machine, so that corrections to them go into the file.
     imported = _is_imported(machine)
@@ -81,8 +80,8 @@ def export_kinematics(
     )
     flange = on_axis(arm.axes[5], arm.after[0] @ np.linalg.inv(nominal_tool))
     origins = origins_of(between(base, tidy_frames(np.array([*arm.axes[:5], flange]), arm.usual)))
-    cost = export_cost(machine.kinematics, calibration.states, parameters)
-    cost |= _position_errors(calibration, base, origins, nominal_tool)
+    cost = export_cost(target, parameters)
+    cost |= _position_errors(target, base, origins, nominal_tool)
     notes += _frame_notes(base, nominal_tool, between(flange, arm.after[0]))
     if not imported and model_of(nominal.usual) is None:
         notes.append(
@@ -176,18 +175,15 @@ def _own_frame_at(expected: Array, frames: Sequence[Array]) -> Array:
     return nearest if separation(nearest, expected) < 1 else expected
 
 
-def _position_errors(
-    calibration: CalibrationToExport, base: Array, origins: Array, tool: Array
-) -> dict[str, float]:
+def _position_errors(target: Target, base: Array, origins: Array, tool: Array) -> dict[str, float]:
     """Return the rms and the worst distance (mm) between the calibrated tool and the one that the file gives."""
     frames = base
-    for origin, readings in zip(origins, calibration.states.T, strict=True):
+    for origin, readings in zip(origins, target.commands.T, strict=True):
         turns = np.tile(np.eye(4), (len(readings), 1, 1))
         turns[:, :3, :3] = Rotation.from_rotvec(np.outer(readings, [0, 0, 1]), degrees=True).as_matrix()
         frames = frames @ origin @ turns
-    calibrated = calibration.machine.kinematics.poses(calibration.states)[:, :3]
-    errors = np.linalg.norm((frames @ tool)[:, :3, 3] - calibrated, axis=1)
-    return {"rms": rms(errors), "worst": float(errors.max())}
+    calibrated = target.machine.kinematics.poses(target.states)[:, :3]
+    return target.sizes((frames @ tool)[:, :3, 3] - calibrated)
 
 
 def _frame_notes(base: Array, nominal_tool: Array, tool: Array) -> list[str]:

@@ -15,7 +15,7 @@ from calib.errors import InputError, listing
 from calib.files.editing import FileChange
 from calib.formats.controllers.base import NamedValues, sanitized_name
 from calib.formats.controllers.inventory import review
-from calib.formats.export.nearest_geometry import refit_to_tool_poses
+from calib.formats.export.refit import Target, refitted_parameters
 from calib.formats.urdf.arm import UrdfArm
 from calib.formats.urdf.document import Element
 from calib.formats.urdf.inventory import INVENTORY
@@ -44,12 +44,13 @@ _OPENING_TAG = re.compile(rb"""(?:[^"'>]|"[^"]*"|'[^']*')*""")
 _NEW_FILE_ADVICE = "Export a new file, without --update."
 
 
-def urdf_parameters(machine: Machine, nominal: Machine, states: Array) -> tuple[NamedValues, list[str]]:
+def urdf_parameters(target: Target, nominal: Machine) -> tuple[NamedValues, list[str]]:
     """Return the parameters nearest to the calibrated ones that URDF can represent, and notes for the user.
 
-    URDF has no place for a joint's scale. Calibrated scales are reset to their nominal values, and the other
-    parameters are refitted at `states` to compensate. A machine with closed loops raises InputError.
+    URDF has no place for a joint's scale, or for effects. Calibrated scales are reset to their nominal values, and
+    the other parameters are refitted to compensate. A machine with closed loops raises InputError.
     """
+    machine = target.machine
     if machine.structure.closures:
         raise InputError(
             "URDF has no model for a machine with closed loops", "Export to json, or use 'calib correct'."
@@ -66,19 +67,11 @@ def urdf_parameters(machine: Machine, nominal: Machine, states: Array) -> tuple[
         for name in values
         if name in scale_names and values[name] != nominal.settings[name].value
     }
-    if not nominal_scales:
+    if not (nominal_scales or target.lost):
         return values, []
-    free = [name for name in values if name not in scale_names]
-
-    def parameters_of(point: Array) -> NamedValues:
-        return values | nominal_scales | dict(zip(free, point.tolist(), strict=True))
-
-    best = refit_to_tool_poses(
-        machine.kinematics, states, parameters_of, np.array([values[name] for name in free])
-    )
-    return parameters_of(best), [
-        f"It cannot hold {listing(nominal_scales)} as calibrated: the other values are refitted to make up for that."
-    ]
+    scales = {name: value for name, value in values.items() if name in scale_names} | nominal_scales
+    note = f"It cannot hold {listing(nominal_scales)} as calibrated: the other values are refitted to make up for that."
+    return refitted_parameters(target, scales), [note] * bool(nominal_scales)
 
 
 def _origin_attributes(steps: Sequence[Step], values: NamedValues) -> dict[str, str]:
