@@ -13,8 +13,8 @@ from procedures import console, options
 @click.argument("second", metavar="DIR", type=options.PATH)
 @options.as_json
 def command(first: Path, second: Path, as_json: bool) -> None:
-    """Show how far the tool moves from one result to another.
+    """Show how far the tool moves from one result, or machine file, to another.
 
     Example: calib compare last-year today
     """
-    console.show_summary(calib.compare(calib.load_result(first), calib.load_result(second)), as_json)
+    console.show_summary(calib.compare(first, second), as_json)

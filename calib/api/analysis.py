@@ -71,6 +71,7 @@ def show(machine: Machine | str | PathLike[str]) -> Outcome:
           in mm and degrees.
         - ``workspace``: ``[lowest, highest]`` of each pose coordinate, in mm or degrees. For a serial arm without
           ``[workspace]`` the ranges are those of the joints.
+        - ``effects``: a list with the ``name``, ``joint``, ``size`` and ``unit`` of each effect, such as backlash.
         - ``notes``: sentences on what was assumed, and on parts of the workspace that are out of reach.
 
     Raises

@@ -10,6 +10,7 @@ from calib.conversion.intake import taking_tables
 from calib.errors import InputError
 from calib.files.records import Record, jsonable
 from calib.measurements.leg_image import is_picture_table
+from calib.model.machine import Machine
 from calib.reports.text.check import check_summary, dynamics_check_summary
 from calib.reports.text.compare import comparison_summary, payload_summary
 from calib.reports.text.formatting import paragraphs
@@ -21,6 +22,7 @@ from calib.results.folder import RECORD_FILE
 from calib.results.geometry_result import Result
 from calib.results.history import history_record
 from calib.results.loading import ResultLike, as_geometry_result, as_result, load_result
+from calib.results.machine_or_result import machine_or_result
 from calib.results.outcome import Outcome
 from calib.results.payload import payload_record
 from calib.tables.table import Table, TableLike
@@ -135,20 +137,21 @@ def _summary_with_notes(record: Record) -> str:
 
 
 def compare(
-    first: ResultLike,
-    second: ResultLike,
+    first: Machine | ResultLike,
+    second: Machine | ResultLike,
 ) -> Outcome:
     """Compare two results of the same machine.
 
     For two geometries, find how far the tool moves from one to the other at the same joint readings, over the first
     result's workspace. The base and tool frames are aligned first, since work and tool offsets would remove that
     difference. For two results of `identify_dynamics`, find the payload that the second carries beyond the first.
+    Effects count in the movement, with backlash from both sides. A machine or its file can stand for a geometry.
 
     Parameters
     ----------
-    first : Result, DynamicsResult, str or path-like
+    first : Result, DynamicsResult, Machine, str or path-like
         The earlier result, or its folder. For dynamics, this is the machine without the payload.
-    second : Result, DynamicsResult, str or path-like
+    second : Result, DynamicsResult, Machine, str or path-like
         The later result, or its folder. It must be of the same type as `first`.
 
     Returns
@@ -163,6 +166,8 @@ def compare(
         - ``within_error_bars``: whether the rms movement is at most 2.5 times ``expected``.
         - ``parameters``: by name, the ``first`` and ``second`` value, the ``std`` of their difference, and the
           ``unit``.
+        - ``effects``: a list with the same for the size of each effect, and its ``name`` and ``joint``. A size is None
+          where the effect is not modelled.
 
         For dynamics the keys are:
 
@@ -196,12 +201,11 @@ def compare(
     >>> round(change["position"]["rms"], 1), change["within_error_bars"]
     (0.2, False)
     """
-    first, second = as_result(first), as_result(second)
+    first, second = machine_or_result(first), machine_or_result(second)
     if isinstance(first, DynamicsResult) and isinstance(second, DynamicsResult):
         return Outcome(jsonable(payload_record(first, second)), payload_summary)
-    return Outcome(
-        jsonable(comparison_record(as_geometry_result(first), as_geometry_result(second))), comparison_summary
-    )
+    geometries = (one if isinstance(one, Machine) else as_geometry_result(one) for one in (first, second))
+    return Outcome(jsonable(comparison_record(*geometries)), comparison_summary)
 
 
 def history(*folders: str | PathLike[str]) -> Outcome:
@@ -226,8 +230,10 @@ def history(*folders: str | PathLike[str]) -> Outcome:
         - ``shown``: the names of the results that are not rejected.
         - ``parameters``: for each parameter that any of those results fitted, its ``values`` and ``stds`` in the
           order of ``shown``, and its ``unit``.
+        - ``effects``: the same for the size of each effect, under a label such as "backlash of q1", with its ``name``
+          and ``joint``. A value is None where a result does not model the effect.
         - ``steps``: an entry for each two successive results of ``shown``. It has the later one's name (``to``),
-          the names of the parameters that ``changed``, the rms distance in mm by which the ``tool_moves``, and
+          the parameters and effects that ``changed``, the rms distance in mm by which the ``tool_moves``, and
           whether the step is ``flagged``.
         - ``format``: the version of this layout.
 

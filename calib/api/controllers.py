@@ -9,26 +9,19 @@ from calib.choices import DEFAULT_MESH, ExportFormat, ImportFormat
 from calib.errors import InputError, RejectedError
 from calib.formats.controllers.registry import CONTROLLERS
 from calib.formats.export import exporter
-from calib.formats.export.controller_settings import CalibrationToExport
 from calib.formats.export.dynamics import export_dynamics
 from calib.formats.importing import importer
 from calib.model.machine import Machine
-from calib.model.machine_file import load_machine
-from calib.model.region import sample_workspace
-from calib.results.common_record import MACHINE_FILE
 from calib.results.dynamics_result import DynamicsResult
-from calib.results.folder import RECORD_FILE
-from calib.results.for_export import calibration_to_export, cautions_before_use, stale_cautions
-from calib.results.loading import ResultLike, as_result
+from calib.results.for_export import (
+    calibration_to_export,
+    cautions_before_use,
+    machine_to_export,
+    stale_cautions,
+)
+from calib.results.loading import ResultLike
+from calib.results.machine_or_result import machine_or_result
 from calib.results.provenance import is_marked_simulated, require_accepted
-
-# A machine without a result has no measured region. Where its file does not bound the workspace, the export matches
-# the tool over the span of this many configurations scattered around the reference configuration. Fewer make that
-# span depend more on chance, and more take longer. A round value chosen by judgement.
-_SCATTER_COUNT = 100
-# The standard deviation of that scatter, as a share of each variable's scale. A larger one gives up accuracy in the
-# middle for poses that may never be used, and a smaller one neglects the rim. A round value chosen by judgement.
-_SCATTER_WIDTH = 0.1
 
 
 def import_files(
@@ -108,7 +101,8 @@ def export(
     """Convert a result to a controller's settings, a URDF file or a listing of its parameters.
 
     A controller often holds fewer parameters than the model. It then gets the values that put the tool nearest to
-    the calibrated machine's over the workspace, rounded as the controller stores them.
+    the calibrated machine's over the workspace, rounded as the controller stores them. If it cannot hold the
+    machine's effects, such as backlash and sag, the geometry is refitted to do best without them.
 
     Parameters
     ----------
@@ -117,7 +111,7 @@ def export(
     to : str
         The format. The controllers are "klipper", "marlin", "reprapfirmware", "linuxcnc", "fluidnc" and "grblhal".
         "urdf" is for serial arms, and "ur" is the calibration YAML of a Universal Robots arm. The listings "json",
-        "c-header" and "structured-text" hold any machine's parameters as they are.
+        "c-header" and "structured-text" hold any machine's parameters, and the first two hold its effects as well.
         Dynamics can be exported as a listing or as "urdf" only.
     update : str or path-like, optional
         The controller's own configuration or calibration file, or the URDF file that was imported. It is edited in
@@ -134,6 +128,7 @@ def export(
         - ``text``: the exported text. After an update, it is the difference that was made to the files.
         - ``cost``: how far the exported geometry puts the tool from the calibrated one, in mm. The keys are
           ``rms``, ``worst``, and ``rms_without_frames`` for what is left after setting work and tool offsets.
+          Effects that are left out count too, with backlash from both sides.
         - ``notes``: sentences to read before you use the export, such as how to load it.
         - ``backups``: the paths of the backups that an update made.
 
@@ -172,18 +167,16 @@ def export(
     M665 L250.000 R120.000 H300.000 X0.000 Y0.000 Z0.000 A0.000 B0.000 C0.000
     M666 X0.000 Y0.000 Z0.000
     """
-    if isinstance(result, str | PathLike):
-        result = _load_for_export(Path(result))
+    result = machine_or_result(result)
     if isinstance(result, Machine):
         if not force:
             require_accepted(result)
         _refuse_simulated_update(is_marked_simulated(result), update)
-        scattered = result.kinematics.around_home(_SCATTER_COUNT, _SCATTER_WIDTH)
-        subject = CalibrationToExport(result, result, sample_workspace(result, scattered).states)
         notes = stale_cautions(result, update is not None, force)
-        exported = exporter.export(subject, to, None if update is None else Path(update), force)
+        exported = exporter.export(
+            machine_to_export(result), to, None if update is None else Path(update), force
+        )
         return replace(exported, notes=notes + exported.notes)
-    result = as_result(result)
     if isinstance(result, DynamicsResult):
         if update:
             raise InputError("dynamics are written whole, not updated", "Send the output to a file.")
@@ -199,13 +192,6 @@ def export(
         calibration_to_export(result), to, None if update is None else Path(update), force
     )
     return replace(exported, notes=notes + exported.notes)
-
-
-def _load_for_export(path: Path) -> Machine | ResultLike:
-    """Return the machine in a file, or else the folder of the result that `path` stands for."""
-    if path.name == MACHINE_FILE and path.with_name(RECORD_FILE).exists():
-        return path.parent
-    return load_machine(path) if path.is_file() else path
 
 
 def _machine_in(update: str | PathLike[str] | None, to: str) -> Machine | None:

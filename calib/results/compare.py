@@ -1,4 +1,4 @@
-"""The record of `calib compare` for two geometries."""
+"""The record of `calib compare` for two geometries, each with its effects."""
 
 import numpy as np
 
@@ -8,9 +8,18 @@ from calib.files.records import Record
 from calib.files.toml_document import FORMAT
 from calib.identify.frame_ambiguity import tool_twists
 from calib.model.commanded_poses import POSE
+from calib.model.effects import Conditions
+from calib.model.machine import Machine
 from calib.reports.parameters import shown_std
+from calib.results.effect_sizes import effects_variance, effects_with_stds
 from calib.results.geometry_result import Result
-from calib.trust.tool_movement import tool_movement
+from calib.results.machine_or_result import workspace_states
+from calib.trust.tool_movement import (
+    backlash_twists,
+    lengths_from_both_sides,
+    reference_conditions,
+    tool_movement,
+)
 
 # Two results agree if the tool's rms movement is at most this many times the expected one. A smaller factor reports
 # noise as a change, and a larger one misses real changes. Chosen by judgement, and stated in docs/scripts.md. If a
@@ -21,73 +30,111 @@ _AGREEMENT_FACTOR = 2.5
 _MIN_REACHED_SHARE = 0.5
 
 
-def comparison_record(first: Result, second: Result) -> Record:
-    """Return how far the tool moves from one geometry to the other, as `calib compare --json` prints it.
+def comparison_record(first: Machine | Result, second: Machine | Result) -> Record:
+    """Return how far the tool moves from one machine to the other, as `calib compare --json` prints it.
 
-    Both machines get the same joint readings, which are the workspace samples of the first result. The base and
-    tool frames are aligned before the movement is measured; 'with_frames' has the movement without that alignment.
-    'expected' is the rms movement in mm that the two covariances predict for independent fits of one machine.
+    Both machines get the same joint readings, which are the workspace samples of the first, from every direction of
+    approach, and at the first's reference temperature and payload. The base and tool frames are aligned before the
+    movement is measured; 'with_frames' has the movement without that alignment. 'expected' is the rms movement in mm
+    that the two results' error bars predict for independent fits of one machine. A machine file has no error bars.
     """
-    a, b = first.machine.kinematics, second.machine.kinematics
-    if first.machine.joints != second.machine.joints:
+    a, b = (source if isinstance(source, Machine) else source.machine for source in (first, second))
+    if a.joints != b.joints:
         raise InputError(
             "the two results are of machines with different joints", "Compare results of one machine."
         )
-    readings = first._workspace_readings
-    states, other_states = a.forward(readings), b.forward(readings)
+    samples = workspace_states(first)
+    readings, conditions = samples[:, : len(a.joints)], reference_conditions(a.effects, len(samples))
+    states, other_states = (_states_at(machine, readings, conditions) for machine in (a, b))
     reached = ~np.isnan(states[:, 0] + other_states[:, 0])
     if reached.mean() < _MIN_REACHED_SHARE:
         raise InputError(
             "the second machine cannot reach the first one's workspace", "Compare results of one machine."
         )
-    states, other_states = states[reached], other_states[reached]
-    raw_twists, aligned_twists = tool_movement(a, b, states, other_states)
-    moved, expected = (
-        _movement_sizes(aligned_twists),
-        float(np.sqrt(_position_variance(first, states) + _position_variance(second, other_states))),
-    )
-    worst = a.poses(states)[np.linalg.norm(aligned_twists[:, :3], axis=1).argmax()]
+    states, other_states, readings = states[reached], other_states[reached], readings[reached]
+    growth = b.effects.growth(conditions)[0]
+    raw_twists, aligned_twists = tool_movement(a.kinematics, b.kinematics, states, other_states, growth)
+    swings = backlash_twists(b.effects, readings, other_states) - backlash_twists(a.effects, readings, states)
+    moved = _movement_sizes(aligned_twists, swings)
+    expected = float(np.sqrt(_position_variance(first, states) + _position_variance(second, other_states)))
+    worst = lengths_from_both_sides(aligned_twists[:, :3], swings[:, :3])[1].argmax()
     return {
         "format": FORMAT,
         **moved,
-        "with_frames": _movement_sizes(raw_twists),
-        "worst_at": dict(zip(POSE, worst, strict=True)),
+        "with_frames": _movement_sizes(raw_twists, swings),
+        "worst_at": dict(zip(POSE, a.kinematics.poses(states)[worst], strict=True)),
         "expected": expected,
         "within_error_bars": moved["position"]["rms"] <= _AGREEMENT_FACTOR * expected + 1e-9,
-        "parameters": _parameter_changes(first.to_dict(), second.to_dict()),
+        "parameters": _changes(_parameters(first), _parameters(second)),
+        "effects": _effect_changes(effects_with_stds(first, states), effects_with_stds(second, other_states)),
     }
 
 
-def _movement_sizes(twists: Array) -> Record:
-    """Return the rms and the largest translation (mm) and rotation (degrees) of `twists` (n, 6)."""
+def _states_at(machine: Machine, readings: Array, conditions: Conditions) -> Array:
+    states = machine.kinematics.forward(readings)
+    return machine.effects.true_states(readings, states, conditions) if machine.effects else states
+
+
+def _movement_sizes(twists: Array, swings: Array) -> Record:
+    """Return the rms and the largest translation (mm) and rotation (degrees) of `twists` (n, 6) and their `swings`."""
     lengths = {
-        "position": np.linalg.norm(twists[:, :3], axis=1),
-        "orientation": np.linalg.norm(twists[:, 3:], axis=1),
+        key: lengths_from_both_sides(twists[:, part], swings[:, part])
+        for key, part in (("position", slice(3)), ("orientation", slice(3, 6)))
     }
-    return {key: {"rms": rms(values), "worst": values.max()} for key, values in lengths.items()}
+    return {key: {"rms": rms(typical), "worst": worst.max()} for key, (typical, worst) in lengths.items()}
 
 
-def _position_variance(result: Result, states: Array) -> float:
-    """Return the mean square error of the tool's position (mm²) at `states`, from a result's covariance.
+def _position_variance(result: Machine | Result, states: Array) -> float:
+    """Return the mean square error of the tool's position (mm²) at `states`, from a result's error bars.
 
     The part that a change of the base and tool frames can absorb is left out.
     """
+    if isinstance(result, Machine):
+        return 0.0
     twists = tool_twists(result.machine.kinematics, states, list(result.covariance.index), np.eye(12))[:, :3]
-    return float(
+    return effects_variance(result, states) + float(
         np.einsum("nai,ij,naj->", twists, result.covariance.to_numpy(float), twists, optimize=True)
         / len(states)
     )
 
 
-def _parameter_changes(first: Record, second: Record) -> Record:
-    """Return both values of each parameter that two records share, and the σ of their difference."""
+def _parameters(source: Machine | Result) -> Record:
+    """Return each parameter's value, σ and unit."""
+    if isinstance(source, Machine):
+        return {name: (p.value, 0.0, p.unit) for name, p in source.settings.items()}
+    record = source.to_dict()
+    return {
+        name: (p["value"], shown_std(record, name), p["unit"]) for name, p in record["parameters"].items()
+    }
+
+
+def _changes(first: Record, second: Record) -> Record:
+    """Return both values of each parameter that the two share, and the σ of their difference."""
     return {
         name: {
-            "first": entry["value"],
-            "second": second["parameters"][name]["value"],
-            "std": float(np.hypot(shown_std(first, name), shown_std(second, name))),
-            "unit": entry["unit"],
+            "first": value,
+            "second": second[name][0],
+            "std": float(np.hypot(std, second[name][1])),
+            "unit": unit,
         }
-        for name, entry in first["parameters"].items()
-        if name in second["parameters"]
+        for name, (value, std, unit) in first.items()
+        if name in second
     }
+
+
+def _effect_changes(first: Record, second: Record) -> list[Record]:
+    """Return both sizes of each effect and the σ of their difference. A size that is not modelled is None."""
+    changes = []
+    for key, effect in (first | second).items():
+        before, after = first.get(key, {}), second.get(key, {})
+        changes.append(
+            {
+                "name": effect["name"],
+                "joint": effect["joint"],
+                "first": before.get("size"),
+                "second": after.get("size"),
+                "std": float(np.hypot(before.get("std", 0.0), after.get("std", 0.0))),
+                "unit": effect["unit"],
+            }
+        )
+    return changes

@@ -4,8 +4,10 @@ import numpy as np
 
 from calib.files.records import Record
 from calib.model.commanded_poses import POSE
+from calib.model.effects import Conditions
 from calib.model.region import Region, independent_coordinates
 from calib.planning.candidate_poses import CandidatePoses
+from calib.results.effect_sizes import effect_sizes
 
 # Share of [workspace] that may be out of reach without a note. With less, a clipped corner would draw a note. With
 # more, a wrong limit or dimension could go unnoticed. A round value chosen by judgement.
@@ -30,6 +32,8 @@ def machine_record(region: Region, pool: CandidatePoses, notes: list[str]) -> Re
             *notes,
             f"The file gives no value for {len(machine.borrowed)} dimensions; the kind's stand in.",
         ]
+    # With no rows, the effects' notes are only those on the machine file itself.
+    notes = [*notes, *machine.effects.notes(Conditions.unknown(0, kinematics.sensed))]
     return {
         "name": machine.name,
         "kind": machine.kind,
@@ -48,5 +52,6 @@ def machine_record(region: Region, pool: CandidatePoses, notes: list[str]) -> Re
             name: [m - h, m + h]
             for name, m, h in zip(region.names, region.middle, region.half_width, strict=True)
         },
+        "effects": list(effect_sizes(machine, pool.states).values()),
         "notes": notes,
     }

@@ -9,6 +9,7 @@ from scipy.optimize import least_squares
 from calib.arrays import Array, batch_matvec
 from calib.identify.frame_ambiguity import twist_weights
 from calib.model.effects import Conditions, Effects
+from calib.model.effects.kinds import Compliance, Thermal
 from calib.model.kinematics import Kinematics
 from calib.model.rotations import from_vector, to_vector
 from calib.model.structure import Placement
@@ -37,13 +38,16 @@ def twists_between(first: Placement, second: Placement) -> Array:
     )
 
 
-def tool_movement(first: Kinematics, second: Kinematics, states: Array, other_states: Array) -> ToolMovement:
+def tool_movement(
+    first: Kinematics, second: Kinematics, states: Array, other_states: Array, growth: float = 0.0
+) -> ToolMovement:
     """Return the tool's movement from the `first` geometry to the `second`.
 
-    `states` and `other_states` are the two geometries' solutions for the same joint readings.
+    `states` and `other_states` are the two geometries' solutions for the same joint readings. The second machine has
+    grown by the fraction `growth`.
     """
     a, b = first.place(states), second.place(other_states)
-    position, rotation = b.position(b.platform), b.rotation(b.platform)
+    position, rotation = b.position(b.platform) * (1 + growth), b.rotation(b.platform)
     wanted_position, wanted_rotation = a.position(a.platform), a.rotation(a.platform)
 
     def twists(frames: Array) -> Array:
@@ -66,7 +70,18 @@ def tool_movement(first: Kinematics, second: Kinematics, states: Array, other_st
     best = least_squares(
         lambda frames: np.append(twists(frames) * weights, 1e-6 * frames), np.zeros(12), xtol=1e-12, gtol=None
     )
-    return ToolMovement(twists_between(a, b), twists(best.x))
+    raw = twists_between(a, b)
+    raw[:, :3] += growth * b.position(b.platform)
+    return ToolMovement(raw, twists(best.x))
+
+
+def reference_conditions(effects: Effects, rows: int) -> Conditions:
+    """Return the temperature and the payload at which a machine's geometry holds, as far as its effects state them."""
+    temperatures = (effect.reference for effect in effects if isinstance(effect, Thermal))
+    payloads = (e.reference or 0.0 for e in effects if isinstance(e, Compliance) and e.payloads)
+    return Conditions.unknown(rows, effects.kinematics.sensed)._replace(
+        temperature=np.full(rows, next(temperatures, np.nan)), payload=np.full(rows, next(payloads, np.nan))
+    )
 
 
 def backlash_twists(effects: Effects, readings: Array, states: Array) -> Array:

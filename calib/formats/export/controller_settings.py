@@ -1,6 +1,6 @@
 """The settings that a controller should get for a calibration, and editing them into its files."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -40,15 +40,22 @@ class CalibrationToExport:
     machine: the calibrated machine.
     nominal: the machine before calibration, whose geometry the controller is taken to run.
     states: configurations of the calibrated machine that sample its workspace, (samples, variables).
+    measured: those at which it was measured. They are given only for a machine with effects, which are known there.
+    fixed: the parameters that the calibration was not free to change.
     """
 
     machine: Machine
     nominal: Machine
     states: Array
+    measured: Array | None = None
+    fixed: Collection[str] = ()
 
     def target(self, held: Sequence[Effect] = ()) -> Target:
         """Return what a format should reproduce, if it compensates the effects `held` by itself."""
-        return Target.of(self.machine, self.states, held)
+        workspace = Target.of(self.machine, self.states, held)
+        if self.measured is None or not workspace.lost:
+            return workspace
+        return replace(Target.of(self.machine, self.measured, held), wider=workspace)
 
     def unchanged(self) -> "CalibrationToExport":
         """Return the calibration that would leave the controller with the nominal geometry."""

@@ -29,7 +29,8 @@ from calib.formats.export.controller_settings import (
     notices_from_import,
     relative_home_offsets,
 )
-from calib.formats.export.listings import LISTINGS, geometry_listing
+from calib.formats.export.listings import LISTINGS, RIGID_NAMES, geometry_listing
+from calib.formats.export.lost_effects import geometry_alone, lost_effects_notes
 from calib.formats.export.nearest_geometry import NearestGeometry
 from calib.formats.export.refit import export_cost
 from calib.formats.export.universal_robots import export_kinematics
@@ -65,7 +66,8 @@ class Export:
         The position error of the tool, in mm, that comes from rounding and from parameters that the format cannot
         represent. It is measured against the calibrated machine at sample poses. "rms" is the root mean square and
         "worst" is the maximum. "rms_without_frames" is the root mean square that remains once the base and tool
-        frames are realigned. All three are zero for a listing of parameters and for dynamics.
+        frames are realigned. Effects that the format leaves out count too, with backlash from both sides. All three
+        are zero for a listing that holds the whole machine, and for dynamics.
     notes : list of str
         What the user should know or do before the values are used.
     backups : list of pathlib.Path
@@ -92,7 +94,7 @@ def export(calibration: CalibrationToExport, target: str, update: Path | None, f
     if target in LISTINGS:
         if update:
             raise InputError(f"{target} is written whole, not updated", "Send the output to the file.")
-        return Export(LISTINGS[target](geometry_listing(calibration.machine)))
+        return _export_listing(calibration, target)
     if update:
         require_format(update, target)
     if target == "urdf":
@@ -131,12 +133,33 @@ def _cost_note(cost: dict[str, float]) -> str:
     )
 
 
+def _export_listing(calibration: CalibrationToExport, name: str) -> Export:
+    """Return the listing in the format `name`, with the effects if it holds them, and otherwise refitted."""
+    machine, write = calibration.machine, LISTINGS[name]
+    if not machine.effects:
+        return Export(write(geometry_listing(machine)))
+    target = calibration.target()
+    values, cost = geometry_alone(target, calibration.fixed)
+    alone = geometry_listing(machine, values)
+    if name not in RIGID_NAMES:
+        others = "The formats json and c-header hold the effects."
+        return Export(write(alone), cost, [*lost_effects_notes(target, values, cost), others])
+    note = (
+        f"The parameters go with the effects. A program that does not apply those should take {RIGID_NAMES[name]} "
+        f"instead, which costs {cost['rms']:.4f} mm rms and {cost['worst']:.4f} mm at worst."
+    )
+    return Export(
+        write(geometry_listing(machine)._replace(rigid=alone.entries, rigid_cost=cost)), notes=[note]
+    )
+
+
 def _export_urdf(calibration: CalibrationToExport, update: Path | None) -> tuple[Export, list[FileChange]]:
     """Return the export to URDF, and the change that is still to be written to the file `update`, if any."""
     target = calibration.target()
     parameters, notes = urdf_parameters(target, calibration.nominal)
     notes += urdf_notes(calibration.machine, update)
     cost = export_cost(target, parameters)
+    notes += lost_effects_notes(target, parameters, cost)
     if update:
         change = urdf_change(calibration.machine, parameters, update)
         return Export("", cost, notes), [change] * (change.new != change.old)

@@ -2,13 +2,17 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import count
 from typing import Any, NamedTuple
 
 from calib.files.toml_document import FORMAT
 from calib.formats.controllers.base import sanitized_name
+from calib.formats.export.c_effects import effects_in_c
+from calib.model.effects.effects_file import effect_entry
 from calib.model.machine import Machine
+
+_Entries = Mapping[str, Mapping[str, Any]]
 
 
 class Listing(NamedTuple):
@@ -18,12 +22,15 @@ class Listing(NamedTuple):
     units: a phrase that states the units.
     entries: each parameter's "value" and "unit". A dynamic parameter can also have "std" and "stands_for", the sum of
         physical parameters that it represents.
+    rigid: for a listing that holds effects, the entries to use without them. `rigid_cost` is what that costs.
     """
 
     machine: Machine
     subject: str
     units: str
-    entries: Mapping[str, Mapping[str, Any]]
+    entries: _Entries
+    rigid: _Entries | None = None
+    rigid_cost: Mapping[str, float] | None = None
 
     @property
     def title(self) -> str:
@@ -32,34 +39,45 @@ class Listing(NamedTuple):
 
     def constants(self) -> list[tuple[str, float, str]]:
         """Return each constant's name, value and comment. The comment is the sum that it stands for, or ''."""
-        values = _with_constant_names({name: entry["value"] for name, entry in self.entries.items()})
-        sums = (entry.get("stands_for", name).replace("−", "-") for name, entry in self.entries.items())
+        entries = [*self.entries.items(), *((f"rigid_{n}", e) for n, e in (self.rigid or {}).items())]
+        values = _with_constant_names((name, entry["value"]) for name, entry in entries)
+        sums = (entry.get("stands_for", name).replace("−", "-") for name, entry in entries)
         return [
             (name, value, comment * (" " in comment))
             for (name, value), comment in zip(values.items(), sums, strict=True)
         ]
 
 
-def geometry_listing(machine: Machine) -> Listing:
-    """Return a listing of every geometric parameter of the machine, in mm and degrees."""
-    entries = {name: {"value": p.value, "unit": p.unit} for name, p in machine.settings.items()}
+def geometry_listing(machine: Machine, values: Mapping[str, float] | None = None) -> Listing:
+    """Return a listing of every geometric parameter of the machine, with its own or other `values`."""
+    entries = {
+        name: {"value": values[name] if values else p.value, "unit": p.unit}
+        for name, p in machine.settings.items()
+    }
     return Listing(machine, "Geometry", "lengths in mm, angles in degrees", entries)
 
 
 def json_text(listing: Listing) -> str:
-    """Return the listing as JSON, with the machine's name, type and joints."""
+    """Return the listing as JSON, with the machine's name, type and joints, and any effects."""
     machine = listing.machine
     head = {"format": FORMAT, "name": machine.name, "kind": machine.kind, "joints": machine.joints}
-    return json.dumps(head | {"parameters": listing.entries}, indent=1) + "\n"
+    content = head | {"parameters": listing.entries}
+    if listing.rigid:
+        content |= {
+            "effects": list(map(effect_entry, machine.effects)),
+            "gravity": machine.effects.gravity.tolist(),
+            "rigid": {"parameters": listing.rigid, "cost": listing.rigid_cost},
+        }
+    return json.dumps(content, indent=1) + "\n"
 
 
-def _with_constant_names(values: Mapping[str, float]) -> dict[str, float]:
+def _with_constant_names(values: Iterable[tuple[str, float]]) -> dict[str, float]:
     """Return the values under names such as CALIB_ARM1, which are valid in both C and Structured Text.
 
     IEC 61131-3 ignores letter case and forbids double underscores. Names that would collide get a numeric suffix.
     """
     constants: dict[str, float] = {}
-    for name, value in values.items():
+    for name, value in values:
         stem = constant = re.sub(r"_+", "_", f"CALIB_{name.upper()}").rstrip("_")
         suffixes = count(len(constants) + len(stem))
         while constant in constants:
@@ -69,11 +87,15 @@ def _with_constant_names(values: Mapping[str, float]) -> dict[str, float]:
 
 
 def c_header_text(listing: Listing) -> str:
-    """Return a C header that defines a macro for each parameter."""
+    """Return a C header that defines a macro for each parameter, and functions for any effects."""
     macros = [
         f"#define {name} ({float(value)!r})" + f" /* {comment} */" * bool(comment)
         for name, value, comment in listing.constants()
     ]
+    if listing.rigid_cost:
+        cost = "/* The best geometry without the effects. It costs {rms:.4f} mm rms and {worst:.4f} mm at worst. */"
+        macros.insert(len(listing.entries), "\n" + cost.format(**listing.rigid_cost))
+        macros += ["", effects_in_c(listing.machine).rstrip()]
     guard = f"PKM_CALIB_{listing.subject.upper()}_H"
     return "\n".join(
         [f"/* {listing.title} */", f"#ifndef {guard}", f"#define {guard}", "", *macros, "", "#endif", ""]
@@ -90,3 +112,5 @@ def structured_text(listing: Listing) -> str:
 
 
 LISTINGS = {"json": json_text, "c-header": c_header_text, "structured-text": structured_text}
+# The listings that hold effects, each with the name of its geometry for use without them.
+RIGID_NAMES = {"json": "'rigid'", "c-header": "CALIB_RIGID_..."}

@@ -14,6 +14,7 @@ import numpy as np
 from calib.arrays import Array
 from calib.errors import InputError, listing
 from calib.formats.controllers.base import LEGS, ControllerModel, NamedValues
+from calib.formats.export.lost_effects import lost_effects_notes
 from calib.formats.export.refit import Target, export_cost, refit_to_tool_poses
 from calib.model.machine import Machine
 from calib.model.rotations import wrapped
@@ -43,7 +44,6 @@ class NearestGeometry:
     notes: what the user should know about the conversion.
     zero_changes: for each joint, the controller's new joint value minus its old one, in mm or degrees.
     leg_order: the index of our leg for each of the controller's legs.
-    target: what the geometry was to reproduce.
     """
 
     settings: NamedValues
@@ -52,7 +52,6 @@ class NearestGeometry:
     notes: list[str]
     zero_changes: NamedValues
     leg_order: list[int]
-    target: Target
 
 
 class _ConventionMap:
@@ -210,6 +209,7 @@ def find_nearest_geometry(target: Target, nominal: Machine, model: ControllerMod
             f"It cannot hold {listing(unrepresentable, 6)} as calibrated: "
             "the other values are refitted to make up for that."
         )
+    cost = export_cost(target, parameters)
     zero_changes = {
         joint: parameters[f"offset{n}"] - nominal.kinematics.parameters[f"offset{n}"]
         for n, joint in enumerate(machine.joints, 1)
@@ -217,9 +217,8 @@ def find_nearest_geometry(target: Target, nominal: Machine, model: ControllerMod
     return NearestGeometry(
         settings,
         parameters,
-        export_cost(target, parameters),
-        notes,
+        cost,
+        notes + lost_effects_notes(target, parameters, cost),
         zero_changes,
         conventions.leg_order,
-        target,
     )

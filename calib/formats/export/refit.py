@@ -33,6 +33,8 @@ _MAX_REFIT_STEPS = 8
 # The refit ends once no value changes by this much (mm or degrees), which is the finest decimal that a controller's
 # format writes. A smaller value only adds steps, and a larger one could show in the exported digits.
 _REFIT_STEP_TOLERANCE = 1e-7
+# Where a geometry is refitted at the measured poses, an error elsewhere in the workspace counts this much.
+_WIDER_WEIGHT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class Target:
         there, from the middle of any backlash.
     backlash: the tool's further twist (samples, 6, joints) if a joint arrives in the positive direction.
     lost: the effects that the controller does not compensate.
+    wider: the same for the whole workspace, if the samples are the measured poses.
     """
 
     machine: Machine
@@ -51,6 +54,7 @@ class Target:
     commands: Array
     backlash: Array
     lost: Sequence[Effect] = ()
+    wider: "Target | None" = None
 
     @classmethod
     def of(cls, machine: Machine, states: Array, held: Sequence[Effect] = ()) -> "Target":
@@ -84,7 +88,7 @@ def refit_to_tool_poses(target: Target, parameters_of: Callable[[Array], NamedVa
     with Tikhonov regularisation towards `start`.
     """
     kinematics = target.machine.kinematics
-    names, weights, values = list(kinematics.parameters), twist_weights(kinematics), start
+    names, values = list(kinematics.parameters), start
     points = np.array(
         [
             [parameters_of(point)[name] for name in names]
@@ -92,22 +96,33 @@ def refit_to_tool_poses(target: Target, parameters_of: Callable[[Array], NamedVa
         ]
     )
     parameter_jacobian = (points[1:] - points[0]).T
+    damping = _REGULARISATION * np.eye(len(values))
     for _ in range(_MAX_REFIT_STEPS):
         parameters = parameters_of(values)
-        reached, other_states = target.reached_by(parameters)
-        assembly = kinematics.assembly(other_states, names, parameters)
-        errors = twists_between(kinematics.place(target.states[reached]), assembly) * weights[:, 0]
-        design = (assembly.total_twist(assembly.platform) * weights).reshape(
-            errors.size, -1
-        ) @ parameter_jacobian
-        damping = _REGULARISATION * np.sqrt(len(other_states)) * np.eye(len(values))
+        errors, rates = _linearised(target, parameters)
+        if target.wider:
+            wider_errors, wider_rates = _linearised(target.wider, parameters)
+            errors = np.append(errors, _WIDER_WEIGHT * wider_errors)
+            rates = np.vstack([rates, _WIDER_WEIGHT * wider_rates])
         step = np.linalg.lstsq(
-            np.vstack([design, damping]), np.append(errors, damping @ (values - start)), rcond=None
+            np.vstack([rates @ parameter_jacobian, damping]),
+            np.append(errors, damping @ (values - start)),
+            rcond=None,
         )[0]
         values = values - step
         if np.abs(step).max(initial=0) < _REFIT_STEP_TOLERANCE:
             break
     return values
+
+
+def _linearised(target: Target, parameters: NamedValues) -> tuple[Array, Array]:
+    """Return the errors of a geometry's tool, scaled so that their norm is the rms, and their rates by parameter."""
+    kinematics = target.machine.kinematics
+    reached, states = target.reached_by(parameters)
+    assembly = kinematics.assembly(states, list(kinematics.parameters), parameters)
+    weights = twist_weights(kinematics) / np.sqrt(len(states))
+    errors = twists_between(kinematics.place(target.states[reached]), assembly) * weights[:, 0]
+    return errors.ravel(), (assembly.total_twist(assembly.platform) * weights).reshape(errors.size, -1)
 
 
 def refitted_parameters(target: Target, kept: Mapping[str, float]) -> NamedValues:

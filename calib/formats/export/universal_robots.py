@@ -16,6 +16,7 @@ from calib.arrays import Array
 from calib.errors import InputError, RejectedError
 from calib.files.editing import ConfigFiles, FileChange
 from calib.formats.controllers.base import NamedValues, sanitized_name
+from calib.formats.export.lost_effects import lost_effects_notes
 from calib.formats.export.refit import Target, export_cost
 from calib.formats.export.urdf import urdf_parameters
 from calib.formats.universal_robots.document import KinematicsFile, kinematics_lines
@@ -82,6 +83,7 @@ def export_kinematics(
     origins = origins_of(between(base, tidy_frames(np.array([*arm.axes[:5], flange]), arm.usual)))
     cost = export_cost(target, parameters)
     cost |= _position_errors(target, base, origins, nominal_tool)
+    notes += lost_effects_notes(target, parameters, cost)
     notes += _frame_notes(base, nominal_tool, between(flange, arm.after[0]))
     if not imported and model_of(nominal.usual) is None:
         notes.append(

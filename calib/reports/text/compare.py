@@ -3,16 +3,22 @@
 from calib.errors import listing
 from calib.files.records import Record
 from calib.reports.text.formatting import aligned_columns, decimals_for_std, format_number, paragraphs
+from calib.reports.text.machine import effect_label
 
 # Rows in the table of changed parameters. More would bury the significant changes, and fewer could hide one; --json has
 # them all. Chosen by judgement.
 _MAX_PARAMETERS = 8
 
+NOT_MODELLED = (
+    "An effect marked - is not modelled there, which does not show that the machine was free of it. "
+    "It counts in the tool's movement, and the parameters may have taken up part of it."
+)
+
 
 def comparison_summary(record: Record) -> str:
     """Return how far the tool moves between two geometries, and whether their error bars explain that.
 
-    A table follows, with the parameters whose change is largest relative to its σ.
+    A table follows, with the parameters whose change is largest relative to its σ, and one with the effects.
     """
 
     def movement(part: Record) -> str:
@@ -31,7 +37,9 @@ def comparison_summary(record: Record) -> str:
         f"The tool moves by {movement(record)}",
         "  worst at x = {x:z.0f}, y = {y:z.0f}, z = {z:z.0f} mm".format(**record["worst_at"]),
         f"  with the change of frames left in: {movement(record['with_frames'])}",
-        f"{judgement}: two independent fits would differ by {format_number(record['expected'], 'mm')} rms.",
+        f"{judgement}: two independent fits would differ by {format_number(record['expected'], 'mm')} rms."
+        if record["expected"]
+        else "There are no error bars to set that against.",
     ]
     changed = {name: p for name, p in record["parameters"].items() if p["first"] != p["second"]}
     by_significance = sorted(
@@ -47,7 +55,25 @@ def comparison_summary(record: Record) -> str:
             f"{p['second'] - p['first']:+z.{places}f}",
         )
         rows.append((name, *numbers, f"± {p['std']:.{places}f}", p["unit"]))
-    return paragraphs(lines, aligned_columns(rows, "<>>>><") if changed else [])
+    return paragraphs(
+        lines, aligned_columns(rows, "<>>>><") if changed else [], *_effect_paragraphs(record["effects"])
+    )
+
+
+def _effect_paragraphs(effects: list[Record]) -> list[list[str]]:
+    """Return the table of the effects' sizes, and a caution if the two do not model the same ones."""
+    if not effects:
+        return []
+    rows, one_sided = [("effect", "first", "second", "change", "± σ", "")], False
+    for effect in effects:
+        first, second, std = effect["first"], effect["second"], effect["std"]
+        places = decimals_for_std(std or max(abs(first or 0), abs(second or 0)) / 10)
+        sizes = ("-" if size is None else f"{size:z.{places}f}" for size in (first, second))
+        change = "-" if None in (first, second) else f"{second - first:+z.{places}f}"
+        one_sided |= None in (first, second)
+        label = effect_label(effect["name"], effect["joint"])
+        rows.append((label, *sizes, change, f"± {std:.{places}f}" * bool(std), effect["unit"]))
+    return [aligned_columns(rows, "<>>>><"), [NOT_MODELLED] * one_sided]
 
 
 def payload_summary(record: Record) -> str:

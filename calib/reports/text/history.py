@@ -2,6 +2,7 @@
 
 from calib.errors import counted
 from calib.files.records import Record
+from calib.reports.text.compare import NOT_MODELLED
 from calib.reports.text.formatting import aligned_columns, decimals_for_std, format_number, paragraphs
 
 # Results that get a column of parameter values. More would wrap the rows at the summary's width, and fewer would show
@@ -10,7 +11,7 @@ _MAX_COLUMNS = 6
 
 
 def history_summary(record: Record) -> str:
-    """Return the list of results, each parameter's values in the latest results, and the flagged changes.
+    """Return the list of results, the parameters and effects in the latest results, and the flagged changes.
 
     Results are numbered by date. A rejected result is listed without a number, and has no column.
     """
@@ -25,18 +26,18 @@ def history_summary(record: Record) -> str:
         for r in record["results"]
     ]
     columns = range(max(0, len(numbers) - _MAX_COLUMNS), len(numbers))
-    rows = [("parameter", *(f"{n + 1} " for n in columns), "± σ", "")]
-    for name, series in record["parameters"].items():
-        places = decimals_for_std(max(series["stds"]))
-        marks = [" ", *("*" if name in step["changed"] else " " for step in record["steps"])]
-        rows.append(
-            (
-                name,
-                *(f"{series['values'][n]:z.{places}f}{marks[n]}" for n in columns),
-                f"{series['stds'][-1]:.{places}f}",
-                series["unit"],
-            )
-        )
+
+    def table(title: str, series_by_name: Record) -> list[str]:
+        rows = [(title, *(f"{n + 1} " for n in columns), "± σ", "")]
+        for name, series in series_by_name.items():
+            values, stds = series["values"], [std for std in series["stds"] if std is not None]
+            places = decimals_for_std(max(stds) or max(abs(value or 0) for value in values) / 10)
+            marks = [" ", *("*" if name in step["changed"] else " " for step in record["steps"])]
+            cells = ("- " if values[n] is None else f"{values[n]:z.{places}f}{marks[n]}" for n in columns)
+            rows.append((name, *cells, f"{stds[-1]:.{places}f}", series["unit"]))
+        return aligned_columns(rows, "<" + ">" * (len(columns) + 1) + "<")
+
+    effects = record["effects"]
     flags = [
         (
             f"* From {n} to {n + 1} the machine changed beyond its error bars: "
@@ -48,6 +49,8 @@ def history_summary(record: Record) -> str:
     unchanged = [f"No change beyond the error bars over {counted(len(numbers), 'result')}."]
     return paragraphs(
         aligned_columns(listed, "><<<"),
-        aligned_columns(rows, "<" + ">" * (len(columns) + 1) + "<"),
+        table("parameter", record["parameters"]),
+        table("effect", effects) if effects else [],
         flags or unchanged,
+        [NOT_MODELLED] * any(None in series["values"] for series in effects.values()),
     )

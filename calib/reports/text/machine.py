@@ -2,11 +2,16 @@
 
 from calib.errors import counted
 from calib.files.records import Record
-from calib.reports.text.formatting import paragraphs
+from calib.reports.text.formatting import aligned_columns, format_number, paragraphs
+
+
+def effect_label(name: str, joint: str | None) -> str:
+    """Return the words for an effect of a joint, or of the whole machine."""
+    return f"{name} of {joint or 'the machine'}"
 
 
 def machine_summary(record: Record) -> str:
-    """Return a machine's degrees of freedom, parts, reference configuration and workspace.
+    """Return a machine's degrees of freedom, parts, reference configuration, workspace and effects.
 
     These are the facts that a mistake in the machine file is most likely to change.
     """
@@ -17,6 +22,9 @@ def machine_summary(record: Record) -> str:
     spans = ", ".join(
         f"{name} {low:z.4g} to {high:z.4g}" for name, (low, high) in record["workspace"].items()
     )
+    effects = [
+        (effect_label(e["name"], e["joint"]), format_number(e["size"]), e["unit"]) for e in record["effects"]
+    ]
     return paragraphs(
         [
             f"{record['name']} ({record['kind']})",
@@ -29,5 +37,6 @@ def machine_summary(record: Record) -> str:
             f"  at {values(record['home_joints'])}",
             f"Workspace: {spans}",
         ],
+        aligned_columns([("effect", "size", ""), *effects], "<><") if effects else [],
         record["notes"],
     )
