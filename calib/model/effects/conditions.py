@@ -20,7 +20,7 @@ _SIGNS = {"+": 1, "1": 1, "-": -1, "−": -1, "–": -1, "-1": -1, "": 0, "0": 0
 # For each unit of temperature, in lower case and without 'deg' or '°': the factor and the zero that give °C.
 _TEMPERATURE_UNITS = {"c": (1.0, 0.0), "celsius": (1.0, 0.0), "k": (1.0, 273.15), "f": (5 / 9, 32.0)}
 # The range of temperatures in °C. It is wide for a workshop, and refuses kelvins that lack their unit.
-_TEMPERATURES = (-100.0, 200.0)
+TEMPERATURES = (-100.0, 200.0)
 
 
 class Conditions(NamedTuple):
@@ -135,7 +135,7 @@ def _with_temperature(conditions: Conditions, table: Table, _: str) -> Condition
         raise table.error(cause, "Correct the header.")
     factor, zero = _TEMPERATURE_UNITS[word]
     celsius = (table.numbers(TEMPERATURE, stated) - zero) * factor
-    if (wrong := np.flatnonzero((celsius < _TEMPERATURES[0]) | (celsius > _TEMPERATURES[1]))).size:
+    if (wrong := np.flatnonzero((celsius < TEMPERATURES[0]) | (celsius > TEMPERATURES[1]))).size:
         cause = f"the temperature is {celsius[wrong[0]]:g} °C"
         raise table.error(cause, "Correct it, or state its unit, as in 'temperature [K]'.", wrong[0])
     return conditions._replace(temperature=celsius)
