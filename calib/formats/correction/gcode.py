@@ -7,13 +7,17 @@ the motion cannot be followed is refused.
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from calib.arrays import Array
 from calib.errors import InputError, listing
 from calib.files.text import decode, read_bytes
+from calib.formats.correction.notes import program_notes
+from calib.formats.correction.pieces import Piece, split
 from calib.formats.correction.poses import PoseCorrector
+from calib.formats.correction.toolpath import Toolpath
 from calib.model.machine import Machine
 
 _AXES = "XYZABC"
@@ -38,6 +42,24 @@ _SCALE_CODES = {92, 350}  # steps per mm and microsteps, which are harmless for 
 _SPINDLE_COOLANT_CODES = {3, 4, 5, 7, 8, 9}  # spindle and coolant, which may share a line with a modal move
 # M codes that take axis letters as arguments: speeds, accelerations, currents, retraction, filament change.
 _SETTING_CODES = {201, 203, 205, 207, 566, 593, 600, 906, 907, 913, 914, 915}
+# M codes after which it is not known how the joints last moved: changes of tool, pallet or filament, pauses that park
+# the tool, probing, and switching the motors off.
+_DISTURBING_CODES = {6, 18, 25, 48, 60, 81, 84, 125, 226, 240, 401, 402, 600, 601, 701, 702}
+# The comment on each move that takes up backlash. It also marks a program as corrected.
+_TAKE_UP = "; take up backlash (calib)"
+
+
+class ProgramOptions(NamedTuple):
+    """What the user states about a program.
+
+    The `tolerance` is in mm, and `origin` (3,) is the program's zero in the base frame. The `payload` (kg) and the
+    `temperature` (°C) are NaN if they are not stated.
+    """
+
+    tolerance: float
+    origin: Array
+    payload: float
+    temperature: float
 
 
 @dataclass
@@ -50,6 +72,7 @@ class _Move:
     other_words: the words that pass through unchanged, such as the feed.
     extrusion: E at the start and at the end, or None without E. With relative extrusion, the first is NaN and the
         second is the amount to extrude.
+    known_start, known_directions: as in `Toolpath`.
     """
 
     line: int
@@ -59,6 +82,8 @@ class _Move:
     other_words: list[str]
     comment: str
     extrusion: tuple[float, float] | None
+    known_start: bool
+    known_directions: bool
 
 
 @dataclass
@@ -72,6 +97,7 @@ class _State:
     mode: int | None = None
     extruded: float = 0.0
     relative_extrusion: bool = False
+    known_directions: bool = False
     moves: list[_Move] = field(default_factory=list)
 
 
@@ -83,16 +109,15 @@ def is_gcode_program(path: Path) -> bool:
 
 
 def correct_program(
-    machine: Machine, nominal: Machine, text: str, file: str, tolerance: float, origin: Array
-) -> str:
-    """Return the program `text` with its moves corrected, and split to stay within `tolerance` (mm).
+    machine: Machine, nominal: Machine, text: str, file: str, options: ProgramOptions
+) -> tuple[str, list[str]]:
+    """Return the program `text` with its moves corrected and split, and the notes for its user.
 
-    `machine` is the calibrated machine, and `nominal` is the one that the controller runs. `origin` (3,) is the
-    program's zero in the base frame, in mm. `file` is for messages.
+    `machine` is the calibrated machine, and `nominal` is the one that the controller runs. `file` is for messages.
     """
     lines, kinematics = text.split("\n"), machine.kinematics
     moving = kinematics.movable_coordinates
-    offset = np.append(origin, np.zeros(3))
+    offset = np.append(options.origin, np.zeros(3))
     home = kinematics.home_pose() - offset
     state = _State(np.where(moving & (np.arange(6) < 3), np.nan, home))
     for number, line in enumerate(lines, start=1):
@@ -105,30 +130,41 @@ def correct_program(
             "there is no move to correct", "Name a program of G0 and G1 moves, or a table of poses.", file
         )
 
-    def unreachable(index: int) -> InputError:
-        return InputError(
-            "this move leaves the machine's reach or its joint limits",
-            "Correct it, or check --origin.",
-            file,
-            state.moves[index].line,
-        )
-
-    starts, ends = (
-        np.array([getattr(move, end) for move in state.moves]) + offset for end in ("start", "end")
+    moves = state.moves
+    path = Toolpath(
+        np.array([move.start for move in moves]) + offset,
+        np.array([move.end for move in moves]) + offset,
+        np.array([move.known_start for move in moves]),
+        np.array([move.known_directions for move in moves]),
+        options.payload,
+        options.temperature,
+        lambda index, cause, mend: InputError(cause, mend, file, moves[index].line),
     )
     # An angle that the other coordinates determine, such as the yaw of a five-bar's last link, is not prescribed.
     given = moving.copy()
     for angle in range(5, 2, -1):
         given[angle] &= kinematics.undetermined_coordinates(given & (np.arange(6) != angle))[angle]
-    for move, pieces in zip(
-        state.moves,
-        PoseCorrector(machine, nominal, given).split(starts, ends, tolerance, unreachable),
-        strict=True,
-    ):
-        lines[move.line - 1] = "\n".join(
-            _corrected_lines(move, [(fraction, target - offset) for fraction, target in pieces], given)
-        )
-    return "\n".join(lines)
+    corrector, take_ups = PoseCorrector(machine, nominal, given), 0
+    for move, pieces in zip(moves, split(corrector, path, options.tolerance), strict=True):
+        lines[move.line - 1] = "\n".join(_corrected_lines(move, pieces, offset, given))
+        take_ups += sum(piece.is_take_up for piece in pieces)
+    notes = program_notes(corrector, path, [move.line for move in moves], take_ups)
+    return "\n".join(lines), [*notes, *_feed_notes(moves, given)]
+
+
+def _feed_notes(moves: list[_Move], given: Array) -> list[str]:
+    """Return a note on the feed moves that only turn the tool, if their correction may also translate it."""
+    turning = [
+        move.line
+        for move in moves
+        if move.code == "G1" and (move.start[:3] == move.end[:3]).all() and (move.start != move.end).any()
+    ]
+    note = (
+        f"Some moves only turn the tool (line {listing(turning)}), and their correction adds a small translation. "
+        "A controller that applies the feed to X, Y and Z alone, as LinuxCNC does, then turns much faster than "
+        "programmed. Limit the speed of the rotary axes."
+    )
+    return [note] if turning and given[:3].any() else []
 
 
 def _split_words(code: str) -> list[tuple[str, float | None, str]]:
@@ -146,6 +182,8 @@ def _split_words(code: str) -> list[tuple[str, float | None, str]]:
 
 def _read_line(state: _State, line: str, number: int, moving: Array) -> None:
     """Update `state` with one line of the program. `moving` (6,) marks the pose coordinates that can change."""
+    if _TAKE_UP in line:
+        raise InputError("the program has been corrected already", "Correct the original program instead.")
     code = _COMMENT.sub(" ", line).strip().upper()
     leading_m_code = re.match(r"(?:N\d+\s*)?M0*(\d+)", code)
     if (
@@ -159,6 +197,10 @@ def _read_line(state: _State, line: str, number: int, moving: Array) -> None:
     values = {letter: value for letter, value, _ in words if letter in _AXES + "E"}
     _check_m_codes(m_codes, values)
     state.relative_extrusion = 83 in m_codes or (state.relative_extrusion and 82 not in m_codes)
+    # On a printer, a T word by itself changes the tool.
+    changes_tool = not g_codes and not m_codes and any(letter == "T" for letter, _, _ in words)
+    if 28 in g_codes or changes_tool or _DISTURBING_CODES.intersection(m_codes):
+        state.known_directions = False
     if g_codes == [28]:  # after homing, the position is unknown
         state.pose = np.where(moving & (np.arange(6) < 3), np.nan, state.pose)
     elif g_codes == [92] and list(values) == ["E"]:
@@ -261,27 +303,30 @@ def _read_move(state: _State, line: str, number: int, words: list, values: dict,
             "the move includes an axis that the machine file does not have",
             "Move that axis on a line of its own.",
         )
-    start = end if np.isnan(state.pose).any() else state.pose
+    known_start, comment = not np.isnan(state.pose).any(), " ".join(_COMMENT.findall(line))
+    start, code = state.pose if known_start else end, f"G{state.mode}"
     state.moves.append(
-        _Move(number, f"G{state.mode}", start, end, other_words, " ".join(_COMMENT.findall(line)), extrusion)
+        _Move(number, code, start, end, other_words, comment, extrusion, known_start, state.known_directions)
     )
-    state.pose = end
+    state.pose, state.known_directions = end, True
 
 
-def _corrected_lines(move: _Move, pieces: list[tuple[float, Array]], given: Array) -> list[str]:
-    """Return the lines that replace a move, one for each piece from `PoseCorrector.split`.
+def _corrected_lines(move: _Move, pieces: list[Piece], offset: Array, given: Array) -> list[str]:
+    """Return the lines that replace a move, one for each of its pieces.
 
-    The extrusion is shared among the pieces by their length. The comment and most other words go on the first line.
-    `given` (6,) marks the axes to write.
+    The extrusion is shared among the pieces by their length, so a take-up has none. The comment and most other words,
+    such as the feed, go on the first line. `offset` (6,) is the program's zero, and `given` (6,) marks the axes to
+    write.
     """
     lines: list[str] = []
     done = 0.0
-    for fraction, target in pieces:
+    for fraction, pose, is_take_up in pieces:
+        target = pose - offset
         words = [
             move.code,
             *(f"{axis}{value:z.4f}" for axis, value, used in zip(_AXES, target, given, strict=True) if used),
         ]
-        if move.extrusion:
+        if move.extrusion and not is_take_up:
             before, after = move.extrusion
             amount = (
                 round(after * fraction, 5) - round(after * done, 5)
@@ -292,8 +337,10 @@ def _corrected_lines(move: _Move, pieces: list[tuple[float, Array]], given: Arra
         # Stops and program ends act after the motion of their line, so they go with the last piece.
         stops = [text for text in move.other_words if re.fullmatch(r"M0*(0|1|2|30|60)", text)]
         words += [text for text in move.other_words if text not in stops] * (not lines) + stops * (
-            fraction == pieces[-1][0]
+            fraction == pieces[-1].fraction
         )
-        lines.append(" ".join([*words, move.comment] if not lines else words).rstrip())
+        lines.append(
+            " ".join(filter(None, [*words, move.comment * (not lines), _TAKE_UP * is_take_up])).rstrip()
+        )
         done = fraction
     return lines

@@ -1,39 +1,37 @@
 """Finding the poses to send to an uncalibrated controller so that the real machine reaches the wanted poses."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from calib.arrays import Array
-from calib.model.commanded_poses import POSE
+from calib.arrays import Array, row_blocks
+from calib.model.effects import Conditions
+from calib.model.effects.kinds import Backlash
 from calib.model.machine import Machine
+from calib.model.reference_configuration import without_whole_turns
 from calib.model.rotations import RADIANS_PER_DEGREE, wrapped
+from calib.tables.table import Table
 
-# The fractions of a piece at which its deviation is checked. A short arc deviates most at its middle, and the
-# quarters catch an S-shaped piece. More points would cost more kinematic solutions. Chosen by judgement.
-_CHECK_FRACTIONS = np.array([0.25, 0.5, 0.75])
-# A move has at most 2**12 = 4096 pieces. Fewer would refuse long moves at tight tolerances, and more would take
-# longer to give up on a move that cannot be followed. Chosen by judgement.
-_MAX_HALVINGS = 12
-# The share of the tolerance that a piece may use at the checked points. The rest covers the deviation between those
-# points and the rounding of the output. A smaller share gives more pieces. Chosen by judgement.
-_TOLERANCE_SHARE = 0.85
 # An error in orientation counts as the arc that it sweeps at this fraction of the machine's size. A longer lever
 # holds the orientation more tightly and gives more pieces. The value is a round one, chosen by judgement.
 _LEVER_FRACTION = 0.1
 # A joint may pass its limit by this much (mm or degrees), so that numerical error does not refuse a pose exactly at
 # the limit. A much larger value would allow real overtravel. The value is a round one, chosen by judgement.
 _LIMIT_SLACK = 1e-6
+# Targets have no encoder noise, so a move this many times shorter than in a measured table sets a joint's direction.
+# With less, short reversals would be lost in the backlash. With much more, rounding would count as a reversal. A round
+# value chosen by judgement.
+_TARGET_MAGNIFICATION = 1000
 
 
 @dataclass(frozen=True)
 class PoseCorrector:
     """Converts wanted poses to commanded poses for a controller that runs the nominal geometry.
 
-    The calibrated `machine` gives the joint values that reach a wanted pose. The forward kinematics of the `nominal`
-    machine give the pose for which the controller produces those joint values. `given` is a boolean mask (6,) of the
-    pose coordinates that the user prescribes.
+    The calibrated `machine`, with its effects, gives the readings that reach a wanted pose. The rigid forward
+    kinematics of the `nominal` machine give the pose for which the controller produces those readings. `given` is a
+    boolean mask (6,) of the pose coordinates that the user prescribes.
 
     Poses are x, y, z in mm and roll, pitch, yaw in degrees, in the base frame.
     """
@@ -42,11 +40,35 @@ class PoseCorrector:
     nominal: Machine
     given: Array
 
-    def poses_to_command(self, poses: Array) -> Array:
-        """Return the poses to command (rows, 6) for the wanted `poses`, with NaN if out of reach or past a limit."""
-        real, nominal = self.machine.kinematics, self.nominal.kinematics
-        states = real.inverse(poses, self.given)
-        readings, (low, high) = states[:, : real.sensed], self.machine.limits()
+    @cached_property
+    def weights(self) -> Array:
+        """The factors (6,) that turn an error of each pose coordinate into mm."""
+        return np.repeat([1, _LEVER_FRACTION * self.machine.kinematics.size * RADIANS_PER_DEGREE], 3)
+
+    @cached_property
+    def backlash(self) -> Array:
+        """The backlash (joints,) of each joint, in the unit of its readings."""
+        entries = [effect for effect in self.machine.effects if isinstance(effect, Backlash)]
+        return np.array([sum(e.sizes[0] for e in entries if e.joint == name) for name in self.machine.joints])
+
+    @property
+    def sets_every_joint(self) -> bool:
+        """Whether a commanded pose can give each joint any reading, whatever the others have."""
+        kinematics = self.machine.kinematics
+        return not kinematics.redundancy and kinematics.sensed <= kinematics.movable_coordinates.sum()
+
+    def solve(self, poses: Array, conditions: Conditions) -> tuple[Array, Array]:
+        """Return the true states at the wanted `poses` and the readings that give them, with NaN if out of reach."""
+        effects = self.machine.effects
+        states = self.machine.kinematics.inverse(effects.ungrown(poses, conditions), self.given)
+        readings, reached = np.full(conditions.directions.shape, np.nan), ~np.isnan(states[:, 0])
+        if reached.any():
+            readings[reached] = effects.readings_at(states[reached], conditions.take(reached))
+        return states, readings
+
+    def poses_to_command(self, poses: Array, states: Array, readings: Array) -> Array:
+        """Return the poses to command (rows, 6) for what `solve` gave, with NaN if out of reach or past a limit."""
+        nominal, (low, high) = self.nominal.kinematics, self.machine.limits()
         usable = ((readings >= low - _LIMIT_SLACK) & (readings <= high + _LIMIT_SLACK)).all(axis=1)
         targets = np.full(poses.shape, np.nan)
         targets[usable] = nominal.poses(nominal.track(readings[usable], states[usable], nominal.parameters))
@@ -54,39 +76,29 @@ class PoseCorrector:
         targets[:, 3:] = poses[:, 3:] + wrapped(targets[:, 3:] - poses[:, 3:])
         return targets
 
-    def split(
-        self, starts: Array, ends: Array, tolerance: float, fail: Callable[[int], Exception]
-    ) -> list[list[tuple[float, Array]]]:
-        """Split straight moves into pieces that are short enough for the controller to interpolate linearly.
+    def conditions_in(self, table: Table, poses: Array) -> Conditions:
+        """Return the conditions of a table of wanted `poses`: from its columns, or else from the order of its rows."""
+        effects, still = self.machine.effects, np.zeros((len(poses), len(self.machine.joints)))
+        stated = effects.conditions_in(table, still)
+        if not self.backlash.any():
+            return stated
+        # The readings decide, and not the true values: a motor also moves to make up for a change of payload.
+        middle = self.solve(poses, stated._replace(directions=still))[1]
+        return effects.conditions_in(table, np.nan_to_num(middle) * _TARGET_MAGNIFICATION)
 
-        The moves run from `starts` to `ends`, which are wanted poses (moves, 6). A piece is halved until the
-        controller's straight line stays within `tolerance` (mm) of the corrected path.
+    def gains(self, states: Array) -> Array:
+        """Return how far the tool moves (rows, joints), in mm, for each unit that one joint moves at the `states`."""
+        gains = np.empty((len(states), len(self.machine.joints)))
+        for rows in row_blocks(np.arange(len(states))):
+            assembly = self.machine.kinematics.assembly(states[rows], self.machine.joints)
+            weights = np.tile(np.diag(self.weights), (len(rows), 1, 1))
+            gains[rows] = np.linalg.norm(assembly.total_twist(assembly.platform, weights), axis=1)
+        return gains
 
-        The result has one list for each move. For each piece in order, the list holds the fraction of the move at the
-        piece's end and the pose to command there. If a move is out of reach or never meets the tolerance, the
-        exception from `fail(index of the move)` is raised.
-        """
-        weights = np.repeat([1, _LEVER_FRACTION * self.machine.kinematics.size * RADIANS_PER_DEGREE], 3)
-        pieces: list[list[tuple[float, Array]]] = [[] for _ in starts]
-        # Each unfinished piece has the index of its move and its starting fraction. All have the same length.
-        moves, first, length = np.arange(len(starts)), np.zeros(len(starts)), 1.0
-        for _ in range(_MAX_HALVINGS + 1):
-            fractions = first[:, None] + length * np.array([0, *_CHECK_FRACTIONS, 1])
-            poses = starts[moves, None] + fractions[:, :, None] * (ends - starts)[moves, None]
-            targets = self.poses_to_command(poses.reshape(-1, len(POSE))).reshape(poses.shape)
-            if (unreachable := np.isnan(targets).any(axis=(1, 2))).any():
-                raise fail(int(moves[unreachable].min()))
-            chord = targets[:, :1] + _CHECK_FRACTIONS[:, None] * (targets[:, -1:] - targets[:, :1])
-            close = (
-                np.linalg.norm((targets[:, 1:-1] - chord) * weights, axis=2).max(axis=1)
-                <= _TOLERANCE_SHARE * tolerance
-            )
-            for move, fraction, target in zip(
-                moves[close], fractions[close, -1], targets[close, -1], strict=True
-            ):
-                pieces[move].append((float(fraction), target))
-            if close.all():
-                return [sorted(move_pieces, key=lambda piece: piece[0]) for move_pieces in pieces]
-            length /= 2
-            moves, first = np.tile(moves[~close], 2), np.concatenate([first[~close], first[~close] + length])
-        raise fail(int(moves.min()))
+    def steps(self, readings: Array) -> Array:
+        """Return the changes between neighbouring `readings` (..., points, joints). An angle goes the shorter way."""
+        kinematics, changes = self.machine.kinematics, np.diff(readings, axis=-2)
+        padded = np.zeros((changes.size // kinematics.sensed, len(kinematics.home)))
+        padded[:, : kinematics.sensed] = changes.reshape(-1, kinematics.sensed)
+        shortest = without_whole_turns(kinematics.structure, padded, np.zeros(len(kinematics.home)))
+        return shortest[:, : kinematics.sensed].reshape(changes.shape)
