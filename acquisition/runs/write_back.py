@@ -9,14 +9,15 @@ from pathlib import Path
 from acquisition.devices.controllers import DRIVERS
 from acquisition.devices.controllers.base import Controller, differing_keys
 from acquisition.devices.operator import Operator
-from acquisition.runs.backups import back_up, backups_in, read_backup
+from acquisition.runs.backups import back_up, backups_in, compensation_in, read_backup
 from acquisition.runs.journal import Journal, header_for_result
 from acquisition.runs.wiring import Wiring, controller_for
 from acquisition.safety.model_check import ModelCheck
 from acquisition.safety.mover import stopping_on_fault
 from acquisition.simulation.controller import VirtualController
 from calib.errors import CalibError, DeviceError, InputError, RejectedError, listing
-from calib.formats.controllers.base import LoadedConfig, NamedValues
+from calib.formats.controllers.base import LoadedConfig
+from calib.formats.controllers.compensation import JointCompensation, differing_joints, joints_changed_since
 from calib.formats.importing.importer import machine_from_config
 from calib.reports.text.formatting import aligned_columns
 from calib.results.for_export import calibration_to_export, cautions_before_use, stale_cautions
@@ -121,10 +122,20 @@ def apply_with(
     with device:
         device.require("write")
         reading = device.read_geometry()
-        wanted, export_notes = device.settings_for(calibration_to_export(result), reading)
-        if differing_keys(reading.settings, wanted, device.resolution) and not force:
+        wanted, export_notes = device.config_for(calibration_to_export(result), reading)
+        if _differences(device, reading, wanted) and not force:
             _require_unchanged(folder, result, device, reading)
         return _confirm_and_write(folder, device, reading, wanted, [*notes, *export_notes], "apply")
+
+
+def _differences(device: Controller, first: LoadedConfig, second: LoadedConfig) -> list[str]:
+    """Return the names of the settings and compensation tables in which two configurations differ."""
+    tables = _table_names(differing_joints(first.compensation, second.compensation))
+    return differing_keys(first.settings, second.settings, device.resolution) + tables
+
+
+def _table_names(joints: Sequence[int]) -> list[str]:
+    return [f"JOINT_{joint}.COMP_FILE" for joint in joints]
 
 
 def _controller(
@@ -146,7 +157,7 @@ def _require_unchanged(folder: Path, result: Result, device: Controller, reading
         changed = differing_keys(reading.settings, recorded, device.resolution)
     else:
         subject = calibration_to_export(result)
-        nominal = device.settings_for(replace(subject, machine=subject.nominal), reading)[0]
+        nominal = device.settings_for(subject.unchanged(), reading)[0]
         # Compare parameters and not settings, because different settings can describe the same geometry.
         expected = device.parameters_from_settings(replace(reading, settings=nominal))
         changed = differing_keys(
@@ -154,7 +165,7 @@ def _require_unchanged(folder: Path, result: Result, device: Controller, reading
             expected,
             _ROUNDING_FACTOR * device.resolution + _CONVERSION_TOLERANCE,
         )
-    if changed:
+    if changed := changed + _table_names(joints_changed_since(result.nominal, reading.compensation)):
         cause = f"its geometry has changed since the measurements were made ({listing(changed, 4)})"
         fix = "Measure again, or roll back to the geometry of that time."
         if (folder / _UNFINISHED_MARKER).exists():
@@ -166,7 +177,7 @@ def _confirm_and_write(
     folder: Path,
     device: Controller,
     reading: LoadedConfig,
-    wanted: NamedValues,
+    wanted: LoadedConfig,
     notes: Sequence[str],
     reason: str,
 ) -> Path | None:
@@ -175,7 +186,7 @@ def _confirm_and_write(
     Return the backup, or None if nothing was written. `reason` goes into the backup's file name.
     """
     operator = device.operator
-    changed, marker = differing_keys(reading.settings, wanted, device.resolution), folder / _UNFINISHED_MARKER
+    changed, marker = _differences(device, reading, wanted), folder / _UNFINISHED_MARKER
     if not changed and not marker.exists():
         operator.tell("The controller holds these values already.")
         return None
@@ -184,16 +195,19 @@ def _confirm_and_write(
             *notes,
             "It runs these values, but an earlier write was cut off, perhaps before they were stored.",
         ]
-    device.require_writable(reading, wanted)
+    device.require_writable(reading, wanted.settings)
+    old, new = reading.settings, wanted.settings
     rows = [
-        (
-            key,
-            f"{reading.settings[key]:.4f}",
-            f"{wanted[key]:.4f}",
-            f"{wanted[key] - reading.settings[key]:+.4f}",
-        )
+        (key, f"{old[key]:.4f}", f"{new[key]:.4f}", f"{new[key] - old[key]:+.4f}")
         for key in changed
+        if key in old
     ]
+    if joints := differing_joints(reading.compensation, wanted.compensation):
+        rows += [
+            (name, _described(reading.compensation[joint]), _described(wanted.compensation[joint]), "")
+            for name, joint in zip(_table_names(joints), joints, strict=True)
+        ]
+        notes = [*notes, "Compensation files take effect only when you restart the controller and home."]
     operator.tell("\n".join([*aligned_columns([("setting", "now", "new", "change"), *rows], "<>>>"), *notes]))
     if not operator.confirm("Take gauges out of the way. Write these values, and home?"):
         operator.tell("Nothing was changed.")
@@ -205,7 +219,7 @@ def _confirm_and_write(
         with stopping_on_fault(device):
             still_to_do = device.home_after_write()
         if not still_to_do:
-            _verify_model(device, replace(reading, settings=wanted))
+            _verify_model(device, wanted)
     except BaseException as error:
         raise _restore_after_failure(device, reading, wanted, backup, error) from None
     marker.unlink()
@@ -214,21 +228,28 @@ def _confirm_and_write(
     return backup
 
 
+def _described(joint: JointCompensation) -> str:
+    """Return a joint's compensation file for the table of changes."""
+    if joint.table is None:
+        return "unreadable"
+    return f"{len(joint.table)} entries" if joint.file else "none"
+
+
 def _verify_model(device: Controller, written: LoadedConfig) -> None:
     """Raise DeviceError unless the homed motors stand where the geometry that was written puts them."""
     if device.format:
         ModelCheck(device, machine_from_config(device.format, written, device.title)).verify(device.pose())
 
 
-def _write_and_verify(device: Controller, reading: LoadedConfig, settings: NamedValues) -> None:
-    """Write the settings, and raise DeviceError unless they read back as written."""
-    device.write_geometry(reading, settings)
-    if wrong := differing_keys(device.read_geometry().settings, settings, device.resolution):
+def _write_and_verify(device: Controller, reading: LoadedConfig, wanted: LoadedConfig) -> None:
+    """Write a configuration, and raise DeviceError unless it reads back as written."""
+    device.write_config(reading, wanted)
+    if wrong := _differences(device, device.read_geometry(), wanted):
         raise DeviceError(f"{listing(wrong, 4)} did not read back as written", "", device.address.name)
 
 
 def _restore_after_failure(
-    device: Controller, old: LoadedConfig, new: NamedValues, backup: Path, error: BaseException
+    device: Controller, old: LoadedConfig, new: LoadedConfig, backup: Path, error: BaseException
 ) -> DeviceError:
     """Try to restore the old settings after `error`. Return an error that says what the controller holds."""
     if isinstance(error, CalibError):
@@ -240,27 +261,29 @@ def _restore_after_failure(
     return DeviceError(cause, " ".join(filter(None, [advice, state])), device.address.name)
 
 
-def _restore(device: Controller, old: LoadedConfig, new: NamedValues, backup: Path) -> str:
+def _restore(device: Controller, old: LoadedConfig, new: LoadedConfig, backup: Path) -> str:
     """Write the old settings again, and return sentences on what the controller is then known to hold."""
     rollback_command = f'calib rollback "{backup}" --controller URL'
     with suppress(BaseException):
-        _write_and_verify(device, old, old.settings)
+        _write_and_verify(device, old, old)
         (backup.parent.parent / _UNFINISHED_MARKER).unlink()
         return "The old geometry is restored and read back. Before moving, home the machine in its usual safe way."
     try:
-        now = device.read_geometry().settings
+        now = device.read_geometry()
     except CalibError:
         return (
             "Restoring could not be confirmed: it does not answer, and may hold the old values, the new ones or "
             f"some of each. Do not move it. Reset it, then: {rollback_command}"
         )
-    if not (changed := differing_keys(now, old.settings, device.resolution)):
+    if not (changed := _differences(device, now, old)):
         return (
             "It reports the old values again, but storing them could not be confirmed. "
             f"Once the cause is cleared, make sure with: {rollback_command}"
         )
-    values = ", ".join(f"{key} = {now[key]:g}" for key in changed)
-    rest = "and otherwise the old values" if differing_keys(now, new, device.resolution) else "the new values"
+    values = ", ".join(
+        f"{key} = {now.settings[key]:g}" if key in now.settings else f"another {key}" for key in changed
+    )
+    rest = "and otherwise the old values" if _differences(device, now, new) else "the new values"
     return f"Restoring failed too: it is running {values}, {rest}. Do not move it. Reset it, then: {rollback_command}"
 
 
@@ -329,8 +352,11 @@ def rollback(
     with device:
         device.require("write")
         reading = device.read_geometry()
-        if reading.settings.keys() != stored["settings"].keys():
+        legs = len(stored.get("compensation", reading.compensation))
+        if reading.settings.keys() != stored["settings"].keys() or legs != len(reading.compensation):
             raise InputError(
                 "it is of another kind of machine or firmware", "Name this machine's backup.", str(path)
             )
-        return _confirm_and_write(folder, device, reading, stored["settings"], [], "rollback")
+        tables = compensation_in(stored, reading.compensation)
+        wanted = replace(reading, settings=stored["settings"], compensation=tables)
+        return _confirm_and_write(folder, device, reading, wanted, [], "rollback")

@@ -48,6 +48,7 @@ class TextFile:
         self._lines, self._line_ends = pieces[::2], [*pieces[1::2], ""]
         self.lines = [line.translate(_TO_ASCII) for line in self._lines]
         self._edits: dict[int, dict[tuple[int, int], str]] = {}
+        self._removed: set[int] = set()
 
     def replace(self, line: int, start: int, stop: int, text: str) -> None:
         """Record an edit that puts `text` in place of the slice `start:stop` of a `line`, counted from 1.
@@ -62,14 +63,19 @@ class TextFile:
         width = len(self._lines[line - 1])
         self.replace(line, width, width, (self._line_ends[line - 1] or self._line_ends[0] or "\n") + text)
 
+    def remove_line(self, line: int) -> None:
+        """Record an edit that removes a whole `line`, with any other edits of it."""
+        self._removed.add(line)
+
     def edited(self) -> bytes:
         """Return the file's bytes with all edits applied, in the original encoding."""
         lines = list(self._lines)
         for number, edits in self._edits.items():
             for (start, stop), text in sorted(edits.items(), reverse=True):
                 lines[number - 1] = lines[number - 1][:start] + text + lines[number - 1][stop:]
+        whole_lines = enumerate(zip(lines, self._line_ends, strict=True), start=1)
         text = self._byte_order_mark + "".join(
-            line + end for line, end in zip(lines, self._line_ends, strict=True)
+            line + end for number, (line, end) in whole_lines if number not in self._removed
         )
         return text.encode(self._encoding, "surrogateescape")
 
@@ -113,11 +119,12 @@ class ValueSpan(NamedTuple):
 
 
 class FileChange(NamedTuple):
-    """A file's bytes before and after it is edited."""
+    """A file's bytes before and after it is edited. A file that `is_created` has no old bytes."""
 
     path: Path
     old: bytes
     new: bytes
+    is_created: bool = False
 
     def difference(self) -> Iterator[str]:
         """Return the lines of a unified diff, safe to print."""
@@ -136,6 +143,7 @@ class ConfigFiles:
     def __init__(self, contents: Mapping[Path, bytes] | None = None) -> None:
         self._contents = {path.resolve(): content for path, content in (contents or {}).items()}
         self._open: dict[Path, TextFile] = {}
+        self._created: dict[Path, bytes] = {}
         self._includes = 0
 
     def open(self, path: Path) -> TextFile:
@@ -145,6 +153,13 @@ class ConfigFiles:
                 path, self._contents[key] if key in self._contents else read_bytes(path, MAX_SETTINGS_BYTES)
             )
         return self._open[key]
+
+    def create(self, path: Path, content: bytes) -> bool:
+        """Record a new file, unless `path` is taken. Return whether `path` will hold that content."""
+        if os.path.lexists(path):
+            return path.is_file() and path.stat().st_size == len(content) and read_bytes(path) == content
+        self._created[path] = content
+        return True
 
     def included(self, path: Path, where: ValueSpan, within: tuple[Path, ...]) -> TextFile:
         """Return the file that the include at `where` names. Refuse cycles, and too many or too deep includes.
@@ -171,15 +186,17 @@ class ConfigFiles:
         for path in self._open.keys() - self._contents.keys():
             remove_abandoned_drafts(path.parent, path.name)
         changes = (FileChange(file.path, file.content, file.edited()) for file in self._open.values())
-        return [change for change in changes if change.new != change.old]
+        # New files come first, so that no other file ever names one that is missing.
+        created = [FileChange(path, b"", content, True) for path, content in self._created.items()]
+        return created + [change for change in changes if change.new != change.old]
 
     def as_edited(self) -> "ConfigFiles":
         """Return the files with their edits applied in memory, so they can be checked before they are written."""
-        return ConfigFiles({path: file.edited() for path, file in self._open.items()})
+        return ConfigFiles({path: file.edited() for path, file in self._open.items()} | self._created)
 
 
 def replace_files(changes: list[FileChange]) -> list[Path]:
-    """Write all the changes or none of them, and return the path of each file's backup.
+    """Write all the changes or none of them, and return the path of each replaced file's backup.
 
     Raise InputError if a file has changed on disk since it was read, or cannot be written.
     """
@@ -187,6 +204,8 @@ def replace_files(changes: list[FileChange]) -> list[Path]:
     done: list[FileChange] = []
     try:
         for change in changes:
+            if change.is_created and not change.path.exists():
+                continue
             if read_bytes(change.path) != change.old:
                 raise InputError(
                     "has changed while it was being updated", "Run the command again.", str(change.path)
@@ -198,7 +217,10 @@ def replace_files(changes: list[FileChange]) -> list[Path]:
             done.append(change)
     except BaseException as error:
         for undone in done:
-            replace_content(undone.path, undone.old)
+            if undone.is_created:
+                undone.path.unlink()
+            else:
+                replace_content(undone.path, undone.old)
         for backup in backups:
             backup.unlink(missing_ok=True)
         if isinstance(error, OSError):

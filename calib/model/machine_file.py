@@ -249,7 +249,10 @@ def _read_controller(section: Section) -> dict[str, object]:
         stale.require_known_keys(("message", "readings"))
         readings = stale.numbers("readings", len(stale.get("readings", list, [])))
         known["stale"] = {"message": stale.get("message", str, "they are stale"), "readings": readings}
-    section.require_known_keys((*texts, *numbers, "names", "notices", "stale"))
+    tables = section.section("compensation")
+    known["compensation"] = {joint: tables.get(joint, str) for joint in tables.values}
+    known["latch_directions"] = section.strings("latch_directions")
+    section.require_known_keys((*known, "stale"))
     return {key: known[key] for key in section.values}
 
 

@@ -1,6 +1,7 @@
 """The interface that every controller driver implements."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from calib.formats.export.controller_settings import (
     nearest_geometry_for_config,
     notices_from_import,
 )
-from calib.formats.export.nearest_geometry import settings_as_parameters
+from calib.formats.export.nearest_geometry import NearestGeometry, settings_as_parameters
 from calib.model.machine import Machine
 from calib.model.region import independent_coordinates
 from calib.model.rotations import RADIANS_PER_DEGREE
@@ -190,6 +191,10 @@ class Controller(ABC):
         """Replace the present geometry `reading` by `settings`, and store them so that they survive a restart."""
         raise NotImplementedError
 
+    def write_config(self, reading: LoadedConfig, wanted: LoadedConfig) -> None:
+        """Do as `write_geometry` does. A controller that has compensation tables writes those too."""
+        self.write_geometry(reading, wanted.settings)
+
     def parameters_from_settings(self, reading: LoadedConfig) -> NamedValues:
         """Convert the controller's settings in `reading` to the parameters of the machine file."""
         assert self.format
@@ -201,13 +206,30 @@ class Controller(ABC):
             self.machine, self.format.model_for(reading.kind, reading.context), reading.settings
         )
 
+    def machine_under(self, reading: LoadedConfig) -> Machine:
+        """Return the machine of the machine file, as it behaves under the compensation tables in `reading`."""
+        return self.machine
+
     def settings_for(
         self, subject: CalibrationToExport, reading: LoadedConfig
     ) -> tuple[NamedValues, list[str]]:
         """Return the settings that come closest to a calibrated machine, and notes on them for the user."""
         assert self.format
         held = nearest_geometry_for_config(subject, self.format, reading, self.address.name)
-        return held.settings, [
+        return held.settings, self._notes_on(held, subject, reading)
+
+    def config_for(
+        self, subject: CalibrationToExport, reading: LoadedConfig
+    ) -> tuple[LoadedConfig, list[str]]:
+        """Return what `reading` is to become: the settings of `settings_for`, and any compensation tables."""
+        settings, notes = self.settings_for(subject, reading)
+        return replace(reading, settings=settings), notes
+
+    def _notes_on(
+        self, held: NearestGeometry, subject: CalibrationToExport, reading: LoadedConfig
+    ) -> list[str]:
+        assert self.format
+        return [
             *reading.messages(geometry_changes=True),
             *notices_from_import(subject.machine, self.format, reading.notices),
             *held.notes,

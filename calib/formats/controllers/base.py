@@ -16,6 +16,7 @@ import pandas as pd
 
 from calib.errors import InputError, listing
 from calib.files.editing import ConfigFiles
+from calib.formats.controllers.compensation import JointCompensation
 from calib.formats.controllers.inventory import InventoryEntry, Notice
 from calib.model.effects.kinds import Effect
 from calib.model.machine import Machine
@@ -65,6 +66,7 @@ class LoadedConfig:
     warnings: what was assumed in reading the files.
     notices: the settings in force that our model leaves out, from the review of the format's inventory.
     earlier_settings: the values that settings had before an update, where a comment in the files records them.
+    compensation: how each leg's motor is shifted from its joint's value. It is empty if the format has no such tables.
     """
 
     kind: str
@@ -74,6 +76,7 @@ class LoadedConfig:
     warnings: list[str] = field(default_factory=list)
     earlier_settings: NamedValues = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
+    compensation: Sequence[JointCompensation] = ()
 
     def messages(self, geometry_changes: bool) -> list[str]:
         """Return what the user must be told. What goes stale is left out unless the geometry is being replaced."""
@@ -136,6 +139,10 @@ class ConfigFormat(ABC):
     @abstractmethod
     def edit(self, files: ConfigFiles, path: Path, settings: NamedValues, changed: set[str]) -> None:
         """Write each setting named in `changed` at the place where it takes effect. The edits stay in memory."""
+
+    def edit_compensation(self, files: ConfigFiles, path: Path, wanted: Sequence[JointCompensation]) -> None:
+        """Give each leg the `wanted` compensation, if `read` gives any. The edits stay in memory."""
+        raise NotImplementedError
 
     def stored_measurements(self, files: ConfigFiles, path: Path) -> StoredMeasurements:
         """Return any measurements that are stored with the configuration."""

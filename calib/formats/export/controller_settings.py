@@ -16,6 +16,7 @@ from calib.formats.controllers.base import (
     LoadedConfig,
     NamedValues,
 )
+from calib.formats.controllers.compensation import JointCompensation, differing_joints
 from calib.formats.controllers.inventory import Notice
 from calib.formats.controllers.linuxcnc.format import HOME_OFFSET_TOLERANCE
 from calib.formats.export.nearest_geometry import NearestGeometry, find_nearest_geometry
@@ -188,22 +189,34 @@ def relative_home_offsets(
 
 
 def edit_and_verify(
-    controller: ConfigFormat, files: ConfigFiles, path: Path, loaded: LoadedConfig, settings: NamedValues
+    controller: ConfigFormat,
+    files: ConfigFiles,
+    path: Path,
+    loaded: LoadedConfig,
+    settings: NamedValues,
+    compensation: Sequence[JointCompensation] = (),
 ) -> None:
     """Edit the files in memory, then read them back as the controller would to check that every value took effect."""
     changed = {
         key for key, value in settings.items() if abs(value - loaded.settings[key]) > _UNCHANGED_TOLERANCE
     }
     controller.edit(files, path, settings, changed)
-    read_back = controller.read(files.as_edited(), path).settings
+    if compensation:
+        controller.edit_compensation(files, path, compensation)
+    read_back = controller.read(files.as_edited(), path)
     unwritable = controller.unwritable_settings(loaded.context)
-    for key in (
-        k
-        for k, value in settings.items()
-        if abs(value - read_back[k]) > _READ_BACK_TOLERANCE and k not in unwritable
-    ):
+    wrong = [
+        key
+        for key, value in settings.items()
+        if abs(value - read_back.settings[key]) > _READ_BACK_TOLERANCE and key not in unwritable
+    ]
+    if compensation:
+        wrong += [
+            f"the compensation of joint {n}" for n in differing_joints(compensation, read_back.compensation)
+        ]
+    if wrong:
         raise InputError(
-            f"{key} would not take effect",
+            f"{wrong[0]} would not take effect",
             "Nothing was changed. Export without --update and edit by hand.",
             str(path),
         )

@@ -20,6 +20,7 @@ from calib.formats.controllers.base import (
 from calib.formats.controllers.detection import require_format
 from calib.formats.controllers.registry import CONTROLLERS
 from calib.formats.controllers.reprapfirmware.format import WORK_MODES
+from calib.formats.export.compensation_tables import compensation_as_text, compensation_for_config
 from calib.formats.export.controller_settings import (
     CalibrationToExport,
     edit_and_verify,
@@ -178,6 +179,9 @@ def _export_controller(
         relative = not controller.counts_from_switch and has_unknown_switch(machine)
         context = {**context, "relative": relative}
         nearest = nearest_for_context(calibration, controller, context)
+        tables: list[str] = []
+        if controller.name == "linuxcnc":
+            nearest, tables = compensation_as_text(nearest, calibration.nominal, context)
         settings = (
             relative_home_offsets(calibration, controller, context, nearest.settings)
             if relative
@@ -193,7 +197,7 @@ def _export_controller(
             if controller.name in _COMMENT_MARKS
             else []
         )
-        text = "\n".join([*title, *controller.lines(machine.kind, settings, context), ""])
+        text = "\n".join([*title, *controller.lines(machine.kind, settings, context), *tables, ""])
         notes = notices_from_import(machine, controller) + _export_notes(
             nearest, machine, controller, context
         )
@@ -208,7 +212,8 @@ def _export_controller(
         loaded.warnings.append(f"Mind that {mismatch}.")
     elif _imported_context(machine, controller).get("format"):
         loaded.warnings += _edits_since_import(calibration, controller, loaded, nearest.settings, str(update))
-    edit_and_verify(controller, files, update, loaded, nearest.settings)
+    nearest, wanted = compensation_for_config(nearest, calibration.nominal, loaded, str(update))
+    edit_and_verify(controller, files, update, loaded, wanted.settings, wanted.compensation)
     return Export(
         "",
         nearest.cost,

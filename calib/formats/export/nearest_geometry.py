@@ -44,6 +44,7 @@ class NearestGeometry:
     notes: what the user should know about the conversion.
     zero_changes: for each joint, the controller's new joint value minus its old one, in mm or degrees.
     leg_order: the index of our leg for each of the controller's legs.
+    target: what the geometry was to reproduce.
     """
 
     settings: NamedValues
@@ -52,6 +53,7 @@ class NearestGeometry:
     notes: list[str]
     zero_changes: NamedValues
     leg_order: list[int]
+    target: Target
 
 
 class _ConventionMap:
@@ -221,4 +223,5 @@ def find_nearest_geometry(target: Target, nominal: Machine, model: ControllerMod
         notes + lost_effects_notes(target, parameters, cost),
         zero_changes,
         conventions.leg_order,
+        target,
     )

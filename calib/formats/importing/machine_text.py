@@ -10,6 +10,7 @@ from calib.errors import InputError
 from calib.files.text import printable
 from calib.files.toml_document import FORMAT
 from calib.formats.controllers.base import ConfigFormat, LoadedConfig, NamedValues, rod_height
+from calib.formats.controllers.compensation import record_as_toml, record_of
 from calib.formats.controllers.reprapfirmware.format import WORK_MODES
 from calib.model.machine_types import machine_template
 
@@ -71,6 +72,8 @@ def machine_text(
     context = {key: value for key, value in loaded.context.items() if key != "azimuths"}
     if loaded.notices:  # kept for an export that does not have the files at hand
         context["notices"] = {notice.setting: printable(notice.message) for notice in loaded.notices}
+    if record := record_of(loaded.compensation):
+        context["compensation"] = record_as_toml(record)
     tables = {
         "controller": {"format": controller.name, **context},
         "home": _rounded_table(loaded.machine_tables.get("home", home)),

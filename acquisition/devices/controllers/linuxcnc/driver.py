@@ -2,27 +2,42 @@
 
 import re
 import time
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from acquisition.devices.controllers.base import HOMING_TIME, Controller, move_length, padded_pose
-from acquisition.devices.controllers.linuxcnc import hal, homing
+from acquisition.devices.controllers.linuxcnc import compensation, hal, homing
 from acquisition.devices.controllers.linuxcnc.mdi import MdiWriter
 from acquisition.devices.controllers.linuxcnc.shell import RemoteShell
 from acquisition.devices.operator import Operator, Paused
 from acquisition.devices.urls import Address
 from calib.arrays import Array
-from calib.errors import DeviceError
+from calib.errors import DeviceError, listing
 from calib.files.editing import ConfigFiles, replace_files
 from calib.formats.controllers.base import LoadedConfig, NamedValues
+from calib.formats.controllers.compensation import (
+    JointCompensation,
+    differing_joints,
+    recorded_tables,
+    same_tables,
+    with_record,
+)
 from calib.formats.controllers.linuxcnc.config import LinuxcncConfig
 from calib.formats.controllers.linuxcnc.homing import joint_homing
 from calib.formats.controllers.linuxcnc.modules import Z_OFFSET_PINS
 from calib.formats.controllers.registry import CONTROLLERS
-from calib.formats.export.controller_settings import edit_and_verify
+from calib.formats.export.compensation_tables import compensation_for_config
+from calib.formats.export.controller_settings import (
+    CalibrationToExport,
+    edit_and_verify,
+    nearest_geometry_for_config,
+)
 from calib.model.machine import Machine
+from calib.model.machine_file import with_effects
 
 _FORMAT = CONTROLLERS["linuxcnc"]
 _MM_PER_UNIT = {"MM": 1.0, "INCH": 25.4, "CM": 10.0}
@@ -64,6 +79,7 @@ class Linuxcnc(Controller):
             self.cannot |= dict.fromkeys(("read", "write"), "On its own computer, add ?ini=PATH/machine.ini.")
         self._legs = len(machine.joints)
         self._writer: MdiWriter | None = None  # it exists from our first G-code until the modes are put back
+        self._compensation: Sequence[JointCompensation] = ()  # as the INI file gives it, if we have that
 
     def connect(self) -> None:
         self._shell = RemoteShell(self.address)
@@ -72,7 +88,8 @@ class Linuxcnc(Controller):
         unit = _MM_PER_UNIT.get(" ".join(self._shell.get("user_linear_units")))
         if self._has_ini:
             self._require_own_ini()
-            unit = unit or _FORMAT.read(ConfigFiles(), self._ini).context.get("unit", 1.0)
+            in_files = _FORMAT.read(ConfigFiles(), self._ini)
+            unit, self._compensation = unit or in_files.context.get("unit", 1.0), in_files.compensation
         else:
             self.warn(
                 "Without ?ini=, the driver cannot see compensation tables, external offsets or other settings "
@@ -122,12 +139,19 @@ class Linuxcnc(Controller):
             self._home_unseen()
             return
         self._require_plain_kinematics()
+        if compensation.needs_restart(self._compensation):
+            raise self.link.fault("its compensation files are not yet in effect", self._how_to_restart())
         if still_to_do := self._home_known(may_ask=True):
             raise self.link.fault(
                 "it cannot be homed safely from here", f"{still_to_do} Then run this again."
             )
 
+    def _how_to_restart(self) -> str:
+        return f"{compensation.RESTART} {homing.how_to_home_after_restart(self._joint_states())}"
+
     def home_after_write(self) -> str:
+        if compensation.needs_restart(self._compensation):
+            return f"It is left switched off. {self._how_to_restart()}"
         if self._shell.get("estop") != ["OFF"]:
             return (
                 f"Its emergency stop is on, so it was not homed. {homing.how_to_home(self._joint_states())}"
@@ -239,9 +263,10 @@ class Linuxcnc(Controller):
     def move(self, pose: Array, feed: float, seconds: float) -> None:
         start = self.pose()
         length = move_length(self.machine, self.axes, start, pose)
-        for line, axes in self._mdi_writer().moves(start, pose, self.axes, feed, length):
-            self._shell.set(f"mdi {line}")
-            self._await_arrival(pose, axes, seconds)
+        with compensation.checking_shifts(self._shell, self._compensation):
+            for line, axes in self._mdi_writer().moves(start, pose, self.axes, feed, length):
+                self._shell.set(f"mdi {line}")
+                self._await_arrival(pose, axes, seconds)
 
     def _await_arrival(self, pose: Array, axes: Array, seconds: float) -> None:
         self._shell.wait_until(
@@ -291,9 +316,34 @@ class Linuxcnc(Controller):
                 reading.settings[key] = live
         return reading
 
+    def machine_under(self, reading: LoadedConfig) -> Machine:
+        machine = self.machine
+        # An effect describes what one table leaves, so under another table it would be counted twice.
+        changed = [
+            name
+            for name, table, joint in zip(
+                machine.joints, recorded_tables(machine), reading.compensation, strict=True
+            )
+            if (joint.replaced if table is None else not same_tables(table, joint.from_switch()))
+        ]
+        if outdated := [effect for effect in _FORMAT.held_effects(machine, {}) if effect.joint in changed]:
+            self.warn(
+                "The compensation files have changed since the machine file was made, so the run leaves out its "
+                f"{listing((f'{effect.name} of {effect.joint}' for effect in outdated), 6)}."
+            )
+            machine = with_effects(machine, [effect for effect in machine.effects if effect not in outdated])
+        return with_record(machine, reading.compensation)
+
+    def config_for(
+        self, subject: CalibrationToExport, reading: LoadedConfig
+    ) -> tuple[LoadedConfig, list[str]]:
+        held = nearest_geometry_for_config(subject, _FORMAT, reading, self.address.name)
+        held, wanted = compensation_for_config(held, subject.nominal, reading, self.address.name)
+        return wanted, self._notes_on(held, subject, reading)
+
     def require_writable(self, reading: LoadedConfig, settings: NamedValues) -> None:
         self._require_idle()
-        self._edited_files(settings)
+        self._edited_files(replace(reading, settings=settings))
         joints = self._joint_states()
         if others := [leg for leg in joints[: self._legs] if leg.method != "switch"]:
             self.warn(
@@ -301,17 +351,24 @@ class Linuxcnc(Controller):
                 f"told to home afterwards, and only then, do it as follows. {homing.how_to_home(joints)}"
             )
 
-    def _edited_files(self, settings: NamedValues) -> ConfigFiles:
+    def _edited_files(self, wanted: LoadedConfig) -> ConfigFiles:
         files = ConfigFiles()
-        edit_and_verify(_FORMAT, files, self._ini, _FORMAT.read(files, self._ini), settings)
+        loaded = _FORMAT.read(files, self._ini)
+        edit_and_verify(_FORMAT, files, self._ini, loaded, wanted.settings, wanted.compensation)
         return files
 
     def write_geometry(self, reading: LoadedConfig, settings: NamedValues) -> None:
+        self.write_config(reading, replace(reading, settings=settings))
+
+    def write_config(self, reading: LoadedConfig, wanted: LoadedConfig) -> None:
         self._restore_modes()
         self._shell.carry_out("machine off")
         if self._shell.is_on():  # with the drives on, a new geometry would make the joints jump
             raise self.link.fault("the machine does not switch off", "Switch it off at the machine.")
         homing.note_offsets_in_effect(self._joint_states()[: self._legs])
-        replace_files(self._edited_files(settings).changes())
+        if differing_joints(self._compensation, wanted.compensation):
+            compensation.note_loaded(self._compensation)
+        replace_files(self._edited_files(wanted).changes())
+        self._compensation = _FORMAT.read(ConfigFiles(), self._ini).compensation
         wired = LinuxcncConfig(ConfigFiles(), self._ini).wired
-        hal.write_pins(settings, {pin: wire.signal for pin, wire in wired.items()})
+        hal.write_pins(wanted.settings, {pin: wire.signal for pin, wire in wired.items()})

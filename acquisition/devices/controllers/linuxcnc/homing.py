@@ -146,3 +146,14 @@ def how_to_home(joints: Sequence[Joint]) -> str:
     if any(joint.method == "absolute" and joint.motor_offset for joint in joints):
         steps.append("restart LinuxCNC, since homing an absolute encoder twice can add its HOME_OFFSET twice")
     return f"At the machine, {'; then '.join([*steps, 'home every joint, once'])}."
+
+
+def how_to_home_after_restart(joints: Sequence[Joint]) -> str:
+    """Return the sentences that follow the advice to restart LinuxCNC with new compensation files."""
+    if not (marked := [joint for joint in joints if joint.method in _FROM_A_MARK]):
+        return "Then home every joint, once."
+    # A jog before homing would leave a shift in force, which homing in place takes for part of the position.
+    return (
+        f"Before it starts, bring {named(marked)} to the very place from which you always home. "
+        "Then home every joint, once."
+    )

@@ -14,10 +14,13 @@ _TCL_REFERENCE = re.compile(r"\$::(\w+)\(([\w-]+)\)")
 _MAY_SET_GEOMETRY = re.compile(r"(?i)kins[}\"]?\.|\b(setp|sets|net)\b.*(\$|kins)|\b(source|eval)\b")
 # The usual names of a component's output. A signal with such a pin does not keep the value that `sets` gave it.
 _OUTPUT_PIN = re.compile(r".*[.-]out(-?\d+)?|motion\.(tooloffset|analog-out).*")
+_ENTRY = re.compile(r"\s*([\w-]+)\s*=\s*([^#;]*?)\s*(?:[#;].*)?$")
 _WORD = re.compile(r"\S+")
 # The comment with which an update records the earlier HOME_OFFSET in the INI file. The same text is the key of that
 # value in `LinuxcncConfig.entries`.
 EARLIER_OFFSET_COMMENT = "# HOME_OFFSET before calibration:"
+# An update puts this and a space before a line of the INI file that it replaces. They also begin that entry's key.
+REPLACED_COMMENT = "# Before calibration:"
 
 
 class Wire(NamedTuple):
@@ -86,7 +89,9 @@ class LinuxcncConfig:
             elif header := re.match(r"\s*\[(\w+)\]", line):
                 section = header[1]
                 self.headers.setdefault(section, whole_line)
-            elif entry := re.match(r"\s*([\w-]+)\s*=\s*([^#;]*?)\s*(?:[#;].*)?$", line):
+            elif line.startswith(mark := f"{REPLACED_COMMENT} ") and (entry := _ENTRY.match(line, len(mark))):
+                self.entries[section, mark + entry[1]].append(ValueSpan(file, number, *entry.span(2)))
+            elif entry := _ENTRY.match(line):
                 self.entries[section, entry[1]].append(ValueSpan(file, number, *entry.span(2)))
         return section
 

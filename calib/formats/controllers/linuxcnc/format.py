@@ -3,6 +3,7 @@
 Our q1 is LinuxCNC's joint 0 and has the same value, so a joint need not read zero at its homing switch.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,9 @@ from calib.formats.controllers.base import (
     per_leg_groups,
     rounded,
 )
+from calib.formats.controllers.compensation import JointCompensation
 from calib.formats.controllers.inventory import review
+from calib.formats.controllers.linuxcnc.comp_files import read_joint, write_joints
 from calib.formats.controllers.linuxcnc.config import EARLIER_OFFSET_COMMENT, LinuxcncConfig
 from calib.formats.controllers.linuxcnc.inventory import INVENTORY
 from calib.formats.controllers.linuxcnc.modules import (
@@ -31,6 +34,9 @@ from calib.formats.controllers.linuxcnc.modules import (
     machine_type,
 )
 from calib.model.commanded_poses import POSE
+from calib.model.effects.conditions import APPROACH
+from calib.model.effects.kinds import Effect
+from calib.model.machine import Machine
 
 # Where the kinematics modules have their legs, in degrees about z.
 _AZIMUTHS = {"linear-delta": (90.0, 210.0, 330.0), "rotary-delta": (270.0, 30.0, 150.0)}
@@ -45,6 +51,11 @@ def _home_offset_keys(kind: str) -> list[str]:
     return [f"JOINT_{joint}.HOME_OFFSET" for joint in range(leg_count(kind))]
 
 
+def joint_unit(kind: str, length_unit: float) -> float:
+    """Return the unit of a leg's joint in mm or degrees, given the configuration's unit of length in mm."""
+    return 1.0 if kind == "rotary-delta" else length_unit
+
+
 class Linuxcnc(ConfigFormat):
     """LinuxCNC's INI and HAL files.
 
@@ -54,6 +65,7 @@ class Linuxcnc(ConfigFormat):
     unit: the length of that unit in mm.
     z_offset: the spindle and tool offsets (mm), which genhexkins adds to the z of the base and platform joints.
     relative: whether the HOME_OFFSET settings are amounts to add to the present ones.
+    latch_directions: '+' or '-' for each leg whose homing depends on a direction, and '' for the others.
     """
 
     name, title, kinds = "linuxcnc", "LinuxCNC", tuple(KINEMATICS_MODULES)
@@ -112,6 +124,9 @@ class Linuxcnc(ConfigFormat):
             f"{name} could not be read. If it sets any geometry, this is not the machine's."
             for name in (*config.missing, *config.scripts)
         ]
+        loaded.compensation = _compensation(config, loaded.warnings)
+        if any(latches := [joint.latch for joint in loaded.compensation]):
+            loaded.context["latch_directions"] = [{1: "+", -1: "-", 0: ""}[latch] for latch in latches]
         if unset := [pin for pin in PINS[kind] if not config.pin(pin)]:
             values = listing((f"{pin} = {COMPILED_DEFAULTS[pin]:g}" for pin in unset), 4)
             loaded.warnings.append(
@@ -147,6 +162,15 @@ class Linuxcnc(ConfigFormat):
             else:
                 _set_home_offset(config, key.split(".")[0], f"{settings[key]:.7f}", pins_hardly_change)
 
+    def edit_compensation(self, files: ConfigFiles, path: Path, wanted: Sequence[JointCompensation]) -> None:
+        config = LinuxcncConfig(files, path)
+        write_joints(config, _compensation(config, []), wanted)
+
+    def held_effects(self, machine: Machine, context: FormatContext) -> Sequence[Effect]:
+        if context.get("relative"):  # a table cannot be placed without the joint's value at its switch
+            return ()
+        return [effect for effect in machine.effects if effect.joint and effect.condition in ("", APPROACH)]
+
     def advice(self, kind: str, settings: NamedValues, context: FormatContext) -> list[str]:
         return [
             (
@@ -158,6 +182,12 @@ class Linuxcnc(ConfigFormat):
                 "which it was homed for the measurements. That place is not HOME, which homing moves on to."
             ),
         ]
+
+
+def _compensation(config: LinuxcncConfig, warnings: list[str]) -> list[JointCompensation]:
+    kind = machine_type(config)
+    unit = joint_unit(kind, _length_unit(config))
+    return [read_joint(config, joint, unit, warnings) for joint in range(leg_count(kind))]
 
 
 def _set_home_offset(config: LinuxcncConfig, section: str, text: str, note_earlier: bool) -> None:
@@ -233,7 +263,7 @@ def _machine_tables(config: LinuxcncConfig, kind: str, unit: float) -> dict[str,
             ours: config.entry(key.split(".")[0], theirs)
             for ours, theirs in (("min", "MIN_LIMIT"), ("max", "MAX_LIMIT"), ("switch", "HOME_OFFSET"))
         }
-        factor = 1.0 if kind == "rotary-delta" else unit
+        factor = joint_unit(kind, unit)
         # A limit such as 1e99 stands for no limit.
         limits = {
             name: factor * cell.number(name)

@@ -41,6 +41,23 @@ def has_custom_homing(config: LinuxcncConfig) -> bool:
     return bool(module and module.text.split()[:1] not in ([], ["homemod"]))
 
 
+def latch_direction(config: LinuxcncConfig, section: str) -> int:
+    """Return the direction, +1 or −1, in which a joint moves as homing sets its value from its compensated position.
+
+    It is 0 if compensation has no part in that: the encoder gives the position, or the joint has not yet moved.
+    """
+
+    def is_set(key: str) -> bool:
+        cell = config.entry(section, key)
+        return bool(cell and cell.text.lower() in ("1", "yes", "true", "on"))
+
+    resets_encoder = is_set("HOME_USE_INDEX") and not is_set("HOME_INDEX_NO_ENCODER_RESET")
+    if resets_encoder or _method(config, section) not in ("switch", "index"):
+        return 0
+    speed = config.number(section, "HOME_LATCH_VEL", 0)
+    return (speed > 0) - (speed < 0)
+
+
 def _method(config: LinuxcncConfig, section: str) -> HomingMethod:
     if has_custom_homing(config):
         return "custom"

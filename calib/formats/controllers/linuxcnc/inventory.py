@@ -50,6 +50,16 @@ def _pins_in_force(config: LinuxcncConfig, pattern: str) -> Iterator[Occurrence]
             yield Occurrence(f"{pin} = {cell.text}", cell)
 
 
+def _backlash_in_force(config: LinuxcncConfig) -> Iterator[Occurrence]:
+    """Yield the backlash of the legs without a COMP_FILE, which would take its place."""
+    for joint, section in enumerate(_leg_sections(config)):
+        if (file := config.entry(section, "COMP_FILE")) and file.text:
+            continue
+        yield from _pins_in_force(config, rf"ini\.{joint}\.backlash")
+        if (cell := config.entry(section, "BACKLASH")) and not _is_zero(cell):
+            yield Occurrence(f"[{section}] BACKLASH = {cell.text}", cell)
+
+
 def _following_tool(config: LinuxcncConfig) -> Iterator[Occurrence]:
     for pin, wire in config.wired.items():
         if re.fullmatch(r"genhexkins\.(tool|spindle)-offset", pin) and not config.pin(pin):
@@ -169,17 +179,16 @@ INVENTORY: list[InventoryEntry[LinuxcncConfig]] = [
     InventoryEntry(
         "COMP_FILE",
         "warned",
-        "shifts the motor by a table that our model leaves out",
-        "Keep it as it was during the measurements. It is looked up by joint value, so add any change of "
-        "HOME_OFFSET to its positions.",
+        "shifts the motor by a table, and a calibration finds only the errors that remain",
+        "Keep it as it was during the measurements. An export carries it over, if the file can be read.",
         _in_legs("COMP_FILE"),
     ),
     InventoryEntry(
         "BACKLASH",
         "warned",
         "shifts the motor by half that amount in its direction of travel",
-        "Keep it as it was during the measurements.",
-        _in_legs("BACKLASH"),
+        "Keep it as it was during the measurements. An export includes it in any compensation file that it writes.",
+        _backlash_in_force,
     ),
     InventoryEntry(
         "tool-offset",

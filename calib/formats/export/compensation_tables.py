@@ -1,0 +1,307 @@
+"""LinuxCNC's compensation tables for a calibration, which hold the effects that depend on one joint alone.
+
+A new table is the one that was in force during the measurements, plus what undoes the effects that were found. It is
+worked out from the machine file's record and not from the present files, so a second export adds nothing twice.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.arrays import Array
+from calib.errors import InputError, listing
+from calib.formats.controllers.base import FormatContext, LoadedConfig
+from calib.formats.controllers.compensation import (
+    NO_SHIFT,
+    JointCompensation,
+    recorded_tables,
+    same_tables,
+    shift_at,
+    shifts,
+    table_text,
+)
+from calib.formats.controllers.linuxcnc.comp_files import MOST_ENTRIES, file_name, ini_entries
+from calib.formats.controllers.linuxcnc.format import joint_unit
+from calib.formats.export.nearest_geometry import NearestGeometry
+from calib.formats.export.refit import export_cost
+from calib.model.effects import Conditions, Effects
+from calib.model.machine import Machine
+
+# Entries are added until the table is this near (mm or degrees) to the exact shifts. A smaller value makes longer
+# files, and a larger one would begin to show on a precise machine. A round value chosen by judgement.
+_TABLE_TOLERANCE = 1e-4
+# The exact shifts are sampled at this many places in the workspace, and again over the whole travel. More take longer,
+# and fewer could miss a short wave. It is about sixteen for each entry, chosen by judgement.
+_SAMPLES = 4001
+# An error outside the workspace counts this much when the entries are placed. With more, travel that is hardly used
+# takes entries from the workspace, and with less it is hardly compensated. A round value chosen by judgement.
+_OUTSIDE_WEIGHT = 0.02
+# The workspace is known from samples, which stop short of its rim. So each joint's range in it is widened by this share
+# at both ends. More spreads the entries thinner. A round value chosen by judgement.
+_RIM = 0.1
+# The least distance between entries (mm or degrees), so that they still rise once they are rounded in inches.
+_LEAST_STEP = 1e-4
+# Fixed-point steps for the joint's value at its switch. Each shrinks the miss by the table's slope, which is under 1/2.
+_HOME_STEPS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class _Leg:
+    """One leg on the controller. Its places are distances from the switch, in mm or degrees of the controller's joint.
+
+    effects: those that its table is to undo.
+    number: its index among our joints.
+    scale: the controller's joint travel for one unit of our reading.
+    """
+
+    machine: Machine
+    effects: Effects
+    number: int
+    scale: float
+
+    @property
+    def switch(self) -> float:
+        return self.machine.sensors[self.machine.joints[self.number]].switch or 0.0
+
+    def places(self, values: Array) -> Array:
+        """Return the places of our joint's `values`."""
+        return self.scale * (values - self.switch)
+
+    def exact_shifts(self, earlier: Array, places: Array) -> Array:
+        """Return the shifts (places, 2) that take the joint to `places`. It was measured with the table `earlier`."""
+        wanted = np.tile((self.switch + places / self.scale)[:, None], len(self.machine.joints))
+        unknown, columns = Conditions.unknown(*wanted.shape), []
+        for column, direction in enumerate((1, -1)):
+            moving = unknown._replace(directions=np.full(wanted.shape, direction))
+            commanded = self.places(self.effects.readings_at(wanted, moving)[:, self.number])
+            columns.append(commanded + shifts(earlier, commanded)[:, column] - places)
+        return np.column_stack(columns)
+
+    def table(self, earlier: Array, commands: Array) -> Array:
+        """Return the table over the joint's travel. It is finest where our joint has the values `commands`."""
+        used, limits = self.places(commands), self.places(np.array(self.machine.limits())[:, self.number])
+        length = max(float(np.ptp(used)), 1.0)
+        inner = (used.min() - _RIM * length, used.max() + _RIM * length)
+        # Without a limit, the table goes on for the length of the workspace again.
+        ends = np.where(np.isfinite(limits), limits, np.sort([inner[0] - length, inner[1] + length]))
+        outer = np.concatenate([ends, inner, [0.0]])
+        places = np.concatenate(
+            [np.linspace(*inner, _SAMPLES), np.linspace(outer.min(), outer.max(), _SAMPLES), earlier[:, 0]]
+        )
+        places = np.unique(np.round(places / _LEAST_STEP)) * _LEAST_STEP
+        weights = np.where((places >= inner[0]) & (places <= inner[1]), 1.0, _OUTSIDE_WEIGHT)
+        return _fewest_entries(places, self.exact_shifts(earlier, places), weights)
+
+
+def _fewest_entries(places: Array, exact: Array, weights: Array) -> Array:
+    """Return a table that follows the `exact` shifts (places, 2), with no more entries than LinuxCNC takes.
+
+    Each entry goes where the weighted error is largest so far. If they run out, their shifts are fitted by least
+    squares, which also keeps a wave that is too short for them from turning into a false longer one.
+    """
+    from scipy.interpolate import make_lsq_spline
+
+    samples, chosen = np.column_stack([places, exact]), [0, len(places) - 1]
+    while (misses := np.abs(shifts(samples[chosen], places) - exact).max(axis=1)).max() > _TABLE_TOLERANCE:
+        if len(chosen) == MOST_ENTRIES:
+            knots = places[[0, *chosen, -1]]
+            return np.column_stack([places[chosen], make_lsq_spline(places, exact, knots, 1, weights).c])
+        chosen = sorted([*chosen, int((misses * weights * (misses > _TABLE_TOLERANCE)).argmax())])
+    return samples[chosen]
+
+
+def _installed(table: Array, on: JointCompensation, joint: int) -> JointCompensation:
+    """Return the compensation `on` with a table that counts from its switch, rounded as it is written."""
+    entries = np.round(table / on.unit + [on.home, 0, 0], 7)
+    entries = entries[np.append(True, np.diff(entries[:, 0]) > 0)]
+    return replace(on, table=entries, file=file_name(joint, entries), file_type="1")
+
+
+def _zero_at_switch(table: Array, on: JointCompensation, joint: int) -> JointCompensation:
+    """Return the compensation `on` with the table, whose shift at the switch is moved into the joint's value there.
+
+    Most ways of homing cancel the shift that is in force at that moment, and the others do not. Once it is zero, they
+    all agree.
+    """
+    place = 0.0
+    for _ in range(_HOME_STEPS):
+        place = -float(shift_at(table, place, on.latch))
+    moved = replace(on, home=round(on.home + place / on.unit, 7))
+    return _installed(table + np.array([-place, place, place]), moved, joint)
+
+
+def _reusing(new: JointCompensation, present: JointCompensation) -> JointCompensation:
+    """Return the `present` compensation or the user's own if either does what `new` does, and otherwise `new`."""
+    for candidate in filter(None, (present, present.replaced)):
+        if same_tables(replace(candidate, home=new.home).from_switch(), new.from_switch()):
+            return replace(candidate, home=new.home)
+    return new
+
+
+def _table_measured_with(
+    recorded: Array | None,
+    present: JointCompensation,
+    gives_present: Callable[[Array], bool],
+    section: str,
+    source: str,
+) -> Array:
+    """Return the table that was in force during the measurements. Raise InputError if that is in doubt.
+
+    `gives_present` tells whether exporting on top of a table would give the `present` compensation.
+    """
+    now = present.from_switch()
+    if present.replaced:
+        if recorded is not None:
+            return recorded
+        if (own := present.replaced.from_switch()) is not None and gives_present(own):
+            return own
+        cause = f"[{section}] has a table from an earlier export, so its errors might be corrected twice"
+        mend = (
+            "The machine file does not say whether that table was in force during the measurements. Import the "
+            "INI file as it was then, and fit with that machine file."
+        )
+    elif now is None:
+        cause = f"the present compensation of [{section}] cannot be read, so it would be lost"
+        mend = "Put its COMP_FILE where the INI file names it, and set any backlash in the INI file."
+    elif recorded is None or same_tables(recorded, now):
+        return now
+    else:
+        cause = f"the compensation of [{section}] has changed since the import, so that change would be lost"
+        mend = (
+            "If it was in force during the measurements, import again and fit with the new machine file. "
+            "Otherwise undo it."
+        )
+    raise InputError(cause, mend, source)
+
+
+def _joint_compensation(
+    leg: _Leg,
+    commands: Array,
+    recorded: Array | None,
+    present: JointCompensation,
+    home: float,
+    joint: int,
+    source: str,
+) -> tuple[JointCompensation, Array]:
+    """Return a joint's new compensation, and how far (samples,) that leaves it from where the `commands` should.
+
+    `home` is the joint's value at its switch in the exported geometry.
+    """
+    moved = replace(present, home=home)
+    if (
+        not leg.effects
+    ):  # The table only follows the joint's zero, so that it stays in its place on the screw.
+        kept = recorded if present.replaced and recorded is not None else present.from_switch()
+        new = moved if kept is None else _reusing(_installed(kept, moved, joint), present)
+        return new, np.zeros(len(commands))
+
+    def on_top_of(earlier: Array) -> JointCompensation:
+        return _reusing(_zero_at_switch(leg.table(earlier, commands), moved, joint), present)
+
+    earlier = _table_measured_with(
+        recorded, present, lambda table: on_top_of(table).file == present.file, f"JOINT_{joint}", source
+    )
+    new, places = on_top_of(earlier), leg.places(commands)
+    table, zero_moved = new.from_switch(), (new.home - home) * new.unit
+    assert table is not None
+    misses = shifts(table, places - zero_moved) - zero_moved - leg.exact_shifts(earlier, places)
+    return new, misses.mean(axis=1) / leg.scale
+
+
+def with_compensation(
+    nearest: NearestGeometry, nominal: Machine, present: Sequence[JointCompensation], source: str
+) -> tuple[NearestGeometry, list[JointCompensation]]:
+    """Return each joint's new compensation, and the geometry with the homing offsets, cost and notes that go with it.
+
+    `present` is what the controller has now, and `source` names it in messages.
+    """
+    if not present:
+        return nearest, []
+    target, settings = nearest.target, dict(nearest.settings)
+    machine, misses, joints = target.machine, np.zeros(target.commands.shape), []
+    held = [effect for effect in machine.effects if effect not in target.lost]
+    for joint, (number, recorded) in enumerate(zip(nearest.leg_order, recorded_tables(nominal), strict=True)):
+        own = replace(machine.effects, entries=[e for e in held if e.joint == machine.joints[number]])
+        leg = _Leg(machine, own, number, nominal.kinematics.parameters.get(f"scale{number + 1}", 1.0))
+        key = f"JOINT_{joint}.HOME_OFFSET"
+        new, misses[:, number] = _joint_compensation(
+            leg, target.commands[:, number], recorded, present[joint], settings[key], joint, source
+        )
+        joints.append(new)
+        settings[key] = new.home
+    notes, cost = [*nearest.notes, *_notes(present, joints)], nearest.cost
+    if held:
+        cost = export_cost(replace(target, commands=target.commands - misses), nearest.parameters)
+        alone = replace(
+            target, commands=target.states[:, : misses.shape[1]] - misses, backlash=0 * target.backlash
+        )
+        own_cost = export_cost(alone, dict(machine.kinematics.parameters))
+        notes.append(
+            f"The compensation files hold {listing(dict.fromkeys(f'{e.name} of {e.joint}' for e in held), 6)}. "
+            f"They have at most {MOST_ENTRIES} entries each, and that resolution costs {own_cost['rms']:.4f} mm rms "
+            f"and {own_cost['worst']:.4f} mm at worst."
+        )
+    return replace(nearest, settings=settings, cost=cost, notes=notes), joints
+
+
+def _notes(present: Sequence[JointCompensation], new: Sequence[JointCompensation]) -> list[str]:
+    """Return sentences on what becomes of the present compensation."""
+    pairs = [(old, joint) for old, joint in zip(present, new, strict=True) if old.file != joint.file]
+    notes = []
+    if own := [old.file for old, _ in pairs if old.file and not old.replaced]:
+        notes.append(
+            f"The new compensation files include {listing(dict.fromkeys(own))}, which LinuxCNC then no longer reads."
+        )
+    if any(not old.file and not same_tables(old.table, NO_SHIFT) for old, _ in pairs):
+        notes.append("The new compensation files include BACKLASH, which LinuxCNC ignores beside a file.")
+    return notes
+
+
+def compensation_for_config(
+    nearest: NearestGeometry, nominal: Machine, loaded: LoadedConfig, source: str
+) -> tuple[NearestGeometry, LoadedConfig]:
+    """Return the geometry as `with_compensation` does, and the configuration that `loaded` is to become."""
+    nearest, joints = with_compensation(nearest, nominal, loaded.compensation, source)
+    return nearest, replace(loaded, settings=nearest.settings, compensation=joints)
+
+
+def compensation_as_text(
+    nearest: NearestGeometry, nominal: Machine, context: FormatContext
+) -> tuple[NearestGeometry, list[str]]:
+    """Return the geometry and the lines of comment that give its tables, for an export without LinuxCNC's files."""
+    machine, recorded = nearest.target.machine, recorded_tables(nominal)
+    if context.get("relative"):
+        advice = "Export with --update to have compensation files written: they depend on each HOME_OFFSET."
+        return replace(nearest, notes=nearest.notes + [advice] * bool(machine.effects)), []
+    unit, latches = joint_unit(machine.kind, context.get("unit", 1.0)), context.get("latch_directions", [])
+    present = []
+    for joint, (table, latch) in enumerate(zip(recorded, [*latches, *[""] * len(recorded)], strict=False)):
+        on = JointCompensation(None, unit, latch={"+": 1, "-": -1}.get(latch, 0))
+        # The table is given no name, so that it is printed unless it is the same everywhere, as BACKLASH is.
+        present.append(replace(on, table=NO_SHIFT if table is None else _installed(table, on, joint).table))
+    nearest, joints = with_compensation(nearest, nominal, present, machine.file)
+    lines = []
+    for joint, new in enumerate(joints):
+        if new.table is not None and (new.file or len(new.table) > 1):
+            lines += [
+                f"# [JOINT_{joint}] {key} = {text}" for key, text in ini_entries(joint, new.table).items()
+            ]
+            lines += [f"#{joint}: {entry}" for entry in table_text(new.table).splitlines()]
+    if not lines:
+        return nearest, []
+    notes = [
+        "Save each joint's table beside the INI file, under its COMP_FILE name and without the marks such as '#0:'. "
+        "For joint 0, sed -n 's/^#0: //p' extracts it. An export with --update does all this for you."
+    ]
+    if any(table is None for table in recorded):
+        notes.append(
+            "The tables assume that no COMP_FILE or BACKLASH was in force during the measurements, since the "
+            "machine file does not say. An export with --update allows for those."
+        )
+    if not latches and "approach" in machine.effects.needed_conditions:
+        notes.append(
+            "The tables assume homing without a switch. With one, only an export with --update allows for the "
+            "direction of homing, which is worth half the backlash."
+        )
+    return replace(nearest, notes=nearest.notes + notes), ["", "# The compensation files:", *lines]
