@@ -15,6 +15,11 @@ from procedures import console, fit, options
 _out = click.option(
     "--out", required=True, type=options.PATH, metavar="DIR", help="For the journal and the result."
 )
+_both_sides = click.option(
+    "--both-sides",
+    is_flag=True,
+    help="Read each pose twice, with the joints arriving in opposite directions.",
+)
 _RESUME_HINT = "The readings so far are kept: the same command resumes."
 
 
@@ -108,6 +113,7 @@ def leg_parallelism() -> None:
     "encoders",
     _count_option(60),
     options.target,
+    _both_sides,
     click.option("--by-hand", is_flag=True, help="You choose the poses; nothing is driven."),
 )
 def encoders() -> None:
@@ -134,6 +140,7 @@ def probe() -> None:
     "distance",
     _count_option(60),
     options.target,
+    _both_sides,
     click.option("--bar", type=float, metavar="MM", help="A ballbar's length. Without it, a draw wire."),
     click.option(
         "--centre", type=float, nargs=3, metavar="X Y Z", help="Its fixed ball; else the workspace's middle."
@@ -153,6 +160,7 @@ def distance() -> None:
     click.option(
         "--from", "source", metavar="FILE", help="The instrument's file, read at the end; else you type."
     ),
+    _both_sides,
     options.facing,
     options.frame,
 )
@@ -169,6 +177,7 @@ def poses() -> None:
     click.option(
         "--from", "source", metavar="SOURCE", help="A camera's number or URL, a video, or a folder."
     ),
+    _both_sides,
     click.option("--settle", default=1.0, show_default=True, metavar="S", help="The wait after each move."),
 )
 def camera() -> None:

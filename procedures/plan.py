@@ -42,6 +42,11 @@ def command() -> None:
 )
 @click.option("--anchor", type=float, nargs=3, metavar="X Y Z", help="Where a draw wire is fixed.")
 @options.facing
+@click.option(
+    "--both-sides",
+    is_flag=True,
+    help="Visit each pose twice, with the joints arriving in opposite directions.",
+)
 @options.plot
 @options.as_json
 def poses(machine: Path, free: tuple[str, ...], plot: Path | None, as_json: bool, **keywords: Any) -> None:

@@ -8,7 +8,7 @@ from urllib.parse import quote, unquote
 
 from calib.errors import InputError, suggest
 
-_FILE_OPTIONS = ("config", "api", "ini")  # their values are paths
+_FILE_OPTIONS = ("config", "api", "ini", "effects")  # their values are paths
 _SECRET_OPTIONS = ("password", "enable", "api_key")  # their values are passwords
 # The schemes whose files lie on another computer, so that a path in an option means nothing here.
 _REMOTE_SCHEMES = ("moonraker",)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from acquisition.routines.bench import Bench, Row
@@ -17,7 +18,9 @@ from calib.identify.options import Options
 from calib.measurements import bind
 from calib.measurements.base import MeasurementOptions
 from calib.model.commanded_poses import POSE_UNITS
+from calib.model.effects.conditions import APPROACH, PAYLOAD, TEMPERATURE
 from calib.model.machine import Machine
+from calib.motion.joint_travel import approach_columns
 from calib.tables.table import Table
 from calib.trust.reading_check import suspect_miss_of_last_row
 
@@ -39,17 +42,27 @@ class Step:
 
     `title` is shown to the operator. `pose` (6,) is the commanded pose, or None if the operator chooses it. Steps
     with the same `block` share one placement of the instrument, and so one zero. `labels` are extra columns for the
-    step's row in the table.
+    step's row in the table. `via` is the pose from which the last move to `pose` must start, if that matters.
     """
 
     title: str
     pose: Array | None
     block: str = ""
     labels: dict[str, str] = field(default_factory=dict)
+    via: Array | None = None
+
+    @classmethod
+    def from_row(cls, row: Row) -> "Step":
+        """Return the step that `as_row` gave."""
+        pose, via = (None if row.get(key) is None else np.array(row[key]) for key in ("pose", "via"))
+        return cls(row["title"], pose, row["block"], row["labels"], via)
 
     def as_row(self) -> Row:
         """Return the step as plain data for the journal."""
-        return asdict(self) | {"pose": None if self.pose is None else self.pose.tolist()}
+        row = {"title": self.title, "pose": None, "block": self.block, "labels": dict(self.labels)}
+        return row | {
+            key: pose.tolist() for key, pose in (("pose", self.pose), ("via", self.via)) if pose is not None
+        }
 
 
 class Ending(NamedTuple):
@@ -98,6 +111,10 @@ class Routine(ABC):
     @abstractmethod
     def read(self, step: Step, bench: Bench) -> Row:
         """Return the joint values and the instruments' readings, with the machine standing at `step`."""
+
+    def stored_options(self) -> Row:
+        """Return the options for a journal or a job. `both_sides` is left out unless it is set, as in older files."""
+        return {name: value for name, value in asdict(self).items() if value or name != "both_sides"}
 
     def for_dry_run(self, machine: Machine) -> Machine:
         """Return the machine, with made-up values for anything that a dry run needs and its file lacks."""
@@ -168,6 +185,10 @@ class Routine(ABC):
         """Return whether the operator types at every step, and so needs no extra prompt at which to go back."""
         return bench.gauges[0].typed
 
+    def stop_at(self, step: Step, bench: Bench) -> Array | None:
+        """Return the pose at which the machine stands before and after the reading of a step."""
+        return step.pose
+
     def go_to(self, step: Step, bench: Bench) -> None:
         """Move to a step, with the instruments attached."""
         if step.pose is not None:
@@ -185,7 +206,11 @@ class Routine(ABC):
         return (
             f"{row['gauge']:z.3f} mm"
             if "gauge" in row
-            else ", ".join(f"{k} {v:z.3f}" for k, v in row.items() if k != "t")
+            else ", ".join(
+                f"{k} {v:z.3f}"
+                for k, v in row.items()
+                if not k.endswith(APPROACH) and k not in ("t", PAYLOAD, TEMPERATURE)
+            )
         )
 
     def table(self, done: MeasuredSteps, machine: Machine) -> pd.DataFrame:
@@ -195,7 +220,13 @@ class Routine(ABC):
         )
         if "t" in table:
             table["t"] = (table["t"] - table["t"].min()).round(3)
-        units = POSE_UNITS | dict.fromkeys(("distance", "height", "reading"), "mm") | {"t": "s"}
+        # Rows from an older journal have no directions. If none is known, a fit does better by the rows' order.
+        directions = table.reindex(columns=approach_columns(machine.kinematics)).astype(object).fillna("")
+        table = table.drop(columns=directions.columns, errors="ignore")
+        if (directions != "").any(axis=None):
+            table = table.join(directions)
+        units = POSE_UNITS | dict.fromkeys(("distance", "height", "reading"), "mm")
+        units |= {"t": "s", PAYLOAD: "kg", TEMPERATURE: "degC"}
         units |= {joint: machine.structure.units[joint] for joint in machine.joints}
         table.attrs["units"] = {name: units[name] for name in table.columns if name in units}
         return table

@@ -17,6 +17,7 @@ from acquisition.simulation.gauges import VirtualGauge
 from calib.arrays import Array
 from calib.errors import InputError
 from calib.model.machine import Machine
+from calib.motion.joint_travel import approach_cells, approach_columns
 
 # What was read at one step, by column name.
 Row = dict[str, Any]
@@ -69,6 +70,20 @@ class Bench:
         return {
             name: round(float(value), 9) for name, value in zip(self.machine.joints, values, strict=False)
         }
+
+    def conditions(self) -> Row:
+        """Return the way in which each joint last moved, if the machine is driven, and what a dry run's URL states."""
+        travel = self.mover.travel
+        directions = approach_cells(travel.kinematics, travel.directions) if travel else {}
+        return directions | (self.virtual.machine.stated_conditions if self.virtual else {})
+
+    def put_back(self, pose: Array, row: Row) -> None:
+        """Put a virtual machine at `pose`, with its joints' play as it was when `row` was read. A real one stays."""
+        if self.virtual:
+            cells = [row.get(name) for name in approach_columns(self.machine.kinematics)]
+            directions = np.array([(cell == "+") - (cell == "-") for cell in cells], dtype=float)
+            self.virtual.machine.put_at(pose, directions)
+            self.mover.put_at(pose, directions)
 
     def set_up_by_hand(self, instruction: str, only_once: bool) -> None:
         """Tell the operator to place an instrument, and wait until that is done.

@@ -34,7 +34,7 @@ class Distance(PlannedPoseRoutine):
 
     Without `bar`, the instrument is a draw wire. Otherwise `bar` is a ballbar's length in mm, and the tool stays on
     a sphere of that radius about `centre` (x, y, z in the base frame). The gauge then reads the distance minus
-    `bar`.
+    `bar`. A ballbar measures from both sides by following its path there and back.
     """
 
     count: int = 60
@@ -70,7 +70,9 @@ class Distance(PlannedPoseRoutine):
         poses = list(map(self._on_sphere, directions))
         # Check one pose first. If the length was given in µm by mistake, checking the arcs would take minutes.
         guard.require(poses[:1])
-        return [Step(describe_pose(pose, guard.axes), pose) for pose in poses]
+        steps = [Step(describe_pose(pose, guard.axes), pose) for pose in poses]
+        way_back = [Step(f"{step.title}, on the way back", step.pose) for step in steps[-2::-1]]
+        return steps + way_back * self.both_sides
 
     def _on_sphere(self, direction: Array) -> Array:
         """Return the pose (6,) on the ballbar's sphere in a unit `direction` (3,) from its centre."""
@@ -99,7 +101,7 @@ class Distance(PlannedPoseRoutine):
 
     def paths(self, steps: list[Step], bench: Bench) -> list[tuple[list[Array], bool]]:
         if self.bar is None:
-            return []
+            return super().paths(steps, bench)
         poses = [step.pose for step in steps if step.pose is not None]
         return [
             (

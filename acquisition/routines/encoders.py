@@ -36,6 +36,8 @@ class Encoders(PlannedPoseRoutine):
             )
         if self.by_hand and not simulated:
             require_count(self.count, 1)
+            if self.both_sides:
+                raise InputError("poses chosen by hand have no planned approach", "Leave out --both-sides.")
             if self.target is not None:
                 raise InputError("poses chosen by hand cannot be measured to a target", "Leave out --target.")
             return [

@@ -18,6 +18,7 @@ from calib.identify.options import Options
 from calib.measurements.leg_gauge import slider_travel
 from calib.model.commanded_poses import AXES
 from calib.model.machine import Machine
+from calib.motion.joint_travel import approach_columns
 
 # A reading further than this (mm) from the reading at the zero pose is questioned, since it would take geometric
 # errors of centimetres. A smaller value questions a badly built machine, and a larger one lets typing errors
@@ -131,8 +132,19 @@ class LegParallelism(Routine):
     def table(self, done: MeasuredSteps, machine: Machine) -> pd.DataFrame:
         # Repeats share the model's error. As separate rows they would count as independent, so they are averaged.
         all_rows = super().table(done, machine)
-        table = (
-            all_rows.drop(columns="t").groupby(["leg", "axis", "posture"], sort=False, as_index=False).mean()
+        keys, directions = ["leg", "axis", "posture"], approach_columns(machine.kinematics)
+        table = all_rows.groupby(keys, sort=False, as_index=False).agg(
+            {
+                name: _usual_direction if name in directions else "mean"
+                for name in all_rows
+                if name not in (*keys, "t")
+            }
         )
         table.attrs["units"] = {name: unit for name, unit in all_rows.attrs["units"].items() if name != "t"}
         return table
+
+
+def _usual_direction(cells: pd.Series) -> str:
+    """Return the direction that is nearest to the mean of the repeats', or '' if that is the middle of the play."""
+    mean = (cells == "+").mean() - (cells == "-").mean()
+    return "+" if mean >= 0.5 else "-" if mean <= -0.5 else ""

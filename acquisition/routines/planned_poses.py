@@ -18,6 +18,7 @@ from calib.identify.problem import Problem
 from calib.measurements import bind_all
 from calib.model.region import Region, require_bounds
 from calib.planning.poses import PosePlanner
+from calib.planning.two_sided import two_sided_visits
 from calib.tables.table import Table
 
 # Poses beyond the bare minimum that are measured before the first fit. With fewer, the residuals say too little
@@ -41,10 +42,12 @@ class PlannedPoseRoutine(Routine):
 
     `count` is the number of poses. `target` is a required accuracy, as the tool's rms error in mm. With a `target`,
     the run refits after each pose and stops once the accuracy is met. `count` is then the most poses that it takes.
+    With `both_sides`, each pose is read twice, and every joint arrives once in each direction.
     """
 
     count: int = 40
     target: float | None = field(default=None, kw_only=True)
+    both_sides: bool = field(default=False, kw_only=True)
 
     def planner(self, region: Region, options: Options) -> PosePlanner:
         """Return the pose planner for this procedure's measurement type."""
@@ -60,12 +63,15 @@ class PlannedPoseRoutine(Routine):
 
     def plan(self, guard: Guard, simulated: bool, options: Options) -> list[Step]:
         require_count(self.count, 1)
+        if self.both_sides and self.target is not None:
+            raise InputError("poses from both sides cannot be measured to a target", "Leave out --target.")
         require_bounds(guard.machine, simulated)
         guard.require([rest_pose(guard.machine)])
         self._planner = planner = self.planner(Region.of(guard.machine, assume=simulated), options)
         # Round the poses to the two decimals that controllers show. Adding 0.0 turns -0.0 into 0.0.
         self._poses = guard.machine.kinematics.poses(planner.pool.states).round(2) + 0.0
-        self._allowed = cache(lambda index: self.is_safe(self._poses[index], guard))
+        steps_at = cache(lambda index: self._safe_steps(index, guard))
+        self._allowed = lambda index: bool(steps_at(index))
         design, count = planner.design(), self.count
         if self.target is not None:
             require_within("target", self.target, 1e-6, 1e3)
@@ -74,11 +80,34 @@ class PlannedPoseRoutine(Routine):
             raise InputError(
                 "no pose can be reached safely", "Check [workspace] and the limits.", guard.machine.file
             )
-        return [self.step_at(self._poses[index], guard) for index in planner.ordered(chosen)]
+        return [replace(step) for index in planner.ordered(chosen) for step in steps_at(index)]
+
+    def _safe_steps(self, index: int, guard: Guard) -> list[Step]:
+        """Return the step or the two steps that measure at a candidate pose, or none if that would not be safe."""
+        if not self.both_sides:
+            return [self.step_at(self._poses[index], guard)] * self.is_safe(self._poses[index], guard)
+        for visit in two_sided_visits(self._planner.region, self._planner.pool.states[index], index):
+            pose, *starts = guard.machine.kinematics.poses(visit).round(2) + 0.0
+            if not guard.objection([starts[0], pose, starts[1]]) and all(
+                self.is_safe(place, guard) for place in (pose, *starts)
+            ):
+                step = self.step_at(pose, guard)
+                return [
+                    replace(step, title=f"{step.title}, from {side} side", via=start)
+                    for side, start in zip(("one", "the other"), starts, strict=True)
+                ]
+        return []
+
+    def paths(self, steps: list[Step], bench: Bench) -> list[tuple[list[Array], bool]]:
+        # The steps of a resumed run come from its journal, and not from `plan`.
+        return [
+            ([step.via, step.pose], True) for step in steps if step.via is not None and step.pose is not None
+        ]
 
     def go_to(self, step: Step, bench: Bench) -> None:
         if step.pose is not None:
-            bench.mover.move_through(route(bench.guard, bench.mover.start(), step.pose))
+            last = [step.pose] if step.via is None else [step.via, step.pose]
+            bench.mover.move_through([*route(bench.guard, bench.mover.start(), last[0]), *last[1:]])
 
     def step_count_text(self, steps: list[Step]) -> str:
         return super().step_count_text(steps) if self.target is None else f"at most {self.count}"

@@ -49,6 +49,8 @@ class Probe(PlannedPoseRoutine):
     name, kind = "probe", "probe"
 
     def planner(self, region: Region, options: Options) -> PosePlanner:
+        if self.both_sides:
+            raise InputError("a probe can touch the surface only from above", "Leave out both_sides.")
         if "z" not in region.names:
             raise InputError(
                 "[workspace] gives the machine no z",
@@ -79,7 +81,7 @@ class Probe(PlannedPoseRoutine):
             bench.virtual.machine.surface = self._surface
 
     def paths(self, steps: list[Step], bench: Bench) -> list[tuple[list[Array], bool]]:
-        rest, above = bench.mover.rest, [self._above(step, bench) for step in steps]
+        rest, above = bench.mover.rest, [self.stop_at(step, bench) for step in steps]
         plunges = [([pose, self._deepest(pose, bench)], False) for pose in above]
         return [
             ([rest, *(find_waypoints(bench.guard, rest, pose) or [pose])], True) for pose in above
@@ -116,17 +118,17 @@ class Probe(PlannedPoseRoutine):
     def is_typed(self, bench: Bench) -> bool:
         return bench.controller.by_hand
 
-    def _above(self, step: Step, bench: Bench) -> Array:
+    def stop_at(self, step: Step, bench: Bench) -> Array:
         """Return the pose from which the probing move of a step starts."""
         assert step.pose is not None
         return step.pose + round(bench.controller.trigger_height + _CLEARANCE, 2) * _UP
 
     def go_to(self, step: Step, bench: Bench) -> None:
-        bench.mover.move_through(route(bench.guard, bench.mover.start(), self._above(step, bench)))
+        bench.mover.move_through(route(bench.guard, bench.mover.start(), self.stop_at(step, bench)))
 
     def read(self, step: Step, bench: Bench) -> Row:
-        above = self._above(step, bench)
-        row = bench.joints(bench.controller.probe(above, _CLEARANCE + _OVERTRAVEL))
+        above = self.stop_at(step, bench)
+        row = bench.joints(bench.mover.probe(above, _CLEARANCE + _OVERTRAVEL)) | bench.conditions()
         if not bench.controller.by_hand:
             bench.mover.move_through([above])
         return row | {"height": self._surface + bench.controller.trigger_height}

@@ -69,7 +69,7 @@ def _job_measure_table(routine: Routine, wiring: Wiring) -> dict[str, Any] | Non
     """
     if not wiring.simulate and (wiring.controller or "manual").startswith("manual"):
         return None
-    options = {"procedure": routine.name, **asdict(routine), **asdict(wiring)}
+    options = {"procedure": routine.name, **routine.stored_options(), **asdict(wiring)}
     if wiring.controller:
         options["controller"] = with_absolute_paths(wiring.controller, Path.cwd(), secrets=False)
     if options.get("source") and Path(options["source"]).exists():

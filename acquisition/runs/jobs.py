@@ -37,7 +37,9 @@ from calib.trust.findings import VERDICTS
 _POINTS = ("centre", "facing")
 # The TOML types that each key of [measure], [fit] and [identify] may have.
 _TYPES: dict[str, tuple[type, ...]] = {
-    **dict.fromkeys(("prior", "validate", "keep_outliers", "simulate", "by_hand", "physical"), (bool,)),
+    **dict.fromkeys(
+        ("prior", "validate", "keep_outliers", "simulate", "by_hand", "both_sides", "physical"), (bool,)
+    ),
     **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source", "search"), (str,)),
     **dict.fromkeys(("free", "fix", "kind", "gauge", "friction"), (str, list)),
     **dict.fromkeys(("count", "repeats", "seed"), (int,)),

@@ -77,6 +77,11 @@ class Journal:
             raise self.difference(
                 key, "the machine file has changed since the run began", "the file as it was then"
             )
+        if key == "hidden":
+            detail = "its effects, payload or temperature have changed since the run began"
+            raise self.difference(
+                "virtual machine", detail, "the URL and the file of effects as they were then"
+            )
         if key in ("procedure", "controller"):
             raise self.difference(key, f"the journal holds {held}, not {given}", f"that {key}")
         option = key

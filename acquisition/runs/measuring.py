@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from acquisition.devices.controllers.base import Controller, differing_keys
@@ -29,6 +28,7 @@ from acquisition.safety.mover import Mover, stopping_on_fault
 from acquisition.safety.routes import rest_pose
 from acquisition.simulation.controller import VirtualController
 from acquisition.simulation.gauges import VirtualGauge
+from acquisition.simulation.true_effects import journal_entry
 from calib.errors import InputError, counted
 from calib.formats.controllers.base import NamedValues
 from calib.identify.options import Options
@@ -63,18 +63,21 @@ def measure(
     url = wiring.controller_url(folder)
     machine = routine.for_dry_run(machine) if url.startswith("virtual") else machine
     controller = controller_for(url, machine, operator)
+    if getattr(routine, "both_sides", False) and controller.by_hand:
+        mend = "Name a --controller, or make the moves of 'calib plan poses --both-sides' yourself."
+        raise InputError("the joints' directions are not known if the machine is moved by hand", mend)
     run: Row = {
         "procedure": routine.name,
         # Store only whether there is a source, so that a run can resume after a wrong file name is corrected.
-        "options": {key: bool(value) if key == "source" else value for key, value in asdict(routine).items()},
+        "options": {
+            key: bool(value) if key == "source" else value for key, value in routine.stored_options().items()
+        },
         "machine": checksum(machine.text.encode()),
         "controller": controller.address.scheme,
     }
-    run |= (
-        {"seed": controller.address.options.get("seed", "0")}
-        if isinstance(controller, VirtualController)
-        else {}
-    )
+    if isinstance(controller, VirtualController):
+        run["seed"] = controller.address.options.get("seed", "0")
+        run["hidden"] = journal_entry(controller.address, machine)
     journal.require_same(run)
     open_ended = run["options"].get("target") is not None and not journal.ending
     unfinished = not journal.header or len(journal.rows) < len(journal.header["steps"]) or open_ended
@@ -108,10 +111,7 @@ def _gauge_urls(wiring: Wiring) -> list[str]:
 
 def _steps(header: Row) -> list[Step]:
     """Return the steps that a journal's header stores."""
-    return [
-        Step(s["title"], None if s["pose"] is None else np.array(s["pose"]), s["block"], s["labels"])
-        for s in header["steps"]
-    ]
+    return [Step.from_row(row) for row in header["steps"]]
 
 
 def _take_readings(

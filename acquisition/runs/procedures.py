@@ -24,8 +24,10 @@ from calib.choices import (
 )
 from calib.errors import InputError
 from calib.files.folders import write_file
+from calib.model.effects.kinds import Backlash
 from calib.model.machine import Machine
 from calib.model.machine_file import as_machine
+from calib.motion.joint_travel import approach_columns
 
 MachineLike = Machine | str | PathLike[str]
 
@@ -65,6 +67,12 @@ def _run_routine(
         )
     nominal, operator = as_machine(machine), Operator(yes)
     running, table = measure(routine, nominal, Path(folder), Wiring(**wiring), operator)
+    # Programs may rely on a table's columns, so the directions are added only where backlash is of concern.
+    has_backlash = any(
+        effect.name == Backlash.name for effect in (*nominal.effects, *nominal.effects.unsized)
+    )
+    if not (has_backlash or getattr(routine, "both_sides", False)):
+        table = table.drop(columns=approach_columns(nominal.kinematics), errors="ignore")
     if dict(running.kinematics.parameters) != dict(nominal.kinematics.parameters):
         table.attrs["machine"] = path = str(_save_running_machine(running, Path(folder)))
         operator.tell(
@@ -138,6 +146,8 @@ def measure_leg_parallelism(
         A ``leg-gauge`` table for `calib.fit`, with the repeats averaged. The columns are ``leg``, ``axis`` (the
         base axis along which the gauge reads), ``posture`` (``zero``, ``max`` or ``min``), the joints (mm) and
         ``reading`` (mm). The units are also in ``attrs["units"]``. A dry run adds the column ``simulated``.
+        If the machine file declares backlash and the machine is driven, every procedure adds ``q1_approach`` and so
+        on, with the way in which each joint last moved.
 
         The run uses the geometry that the controller reports. If that differs from `machine`, a message says so,
         and ``attrs["machine"]`` is the path of a machine file with the controller's geometry. Fit with
@@ -175,6 +185,7 @@ def measure_encoders(
     *,
     count: int = 60,
     by_hand: bool = False,
+    both_sides: bool = False,
     **wiring: Unpack[PlannedRunKeywords],
 ) -> pd.DataFrame:
     """Read every joint at many poses, on a machine with more encoders than degrees of freedom.
@@ -193,6 +204,10 @@ def measure_encoders(
         The number of poses, from 1 to 300. With `target`, it is the most that are taken.
     by_hand : bool, default False
         You choose the poses and move the tool there yourself; nothing is driven. A dry run ignores this.
+    both_sides : bool, default False
+        Read each pose twice, with every joint arriving once in each direction, so that a fit can find the backlash.
+        The table then has two rows for each pose, and the columns ``q1_approach`` and so on, with ``+`` or ``-``.
+        It needs a controller or a dry run, and cannot be used with `target`.
     **wiring
         `controller`, `gauge`, `simulate`, `seed`, `feed` (mm/min) and `yes`, as in `measure_leg_parallelism`.
         Here `gauge` names one counter for each joint, in the joints' order. Without counters, the joints come
@@ -228,7 +243,7 @@ def measure_encoders(
     >>> list(table.columns), len(table)
     (['q1', 'q2', 'q3', 't', 'simulated'], 8)
     """
-    return _run_routine(Encoders(count, by_hand), machine, folder, **wiring)
+    return _run_routine(Encoders(count, by_hand, both_sides=both_sides), machine, folder, **wiring)
 
 
 def measure_probe(
@@ -296,6 +311,7 @@ def measure_distance(
     count: int = 60,
     bar: float | None = None,
     centre: Sequence[float] | None = None,
+    both_sides: bool = False,
     **wiring: Unpack[PlannedRunKeywords],
 ) -> pd.DataFrame:
     """Measure the distance from a fixed point to the tool, with a draw wire or a ballbar.
@@ -318,6 +334,9 @@ def measure_distance(
     centre : sequence of 3 floats, optional
         The x, y and z of the ballbar's fixed ball in the base frame, in mm. The default is the centre of the
         workspace. It is not used for a draw wire.
+    both_sides : bool, default False
+        Read each pose twice and record the joints' directions, as in `measure_encoders`.
+        A ballbar follows its path there and back.
     **wiring
         `controller`, `gauge`, `simulate`, `seed`, `feed` (mm/min) and `yes`, as in `measure_leg_parallelism`.
         Also `target`, the required accuracy in mm rms, as in `measure_encoders`.
@@ -354,7 +373,9 @@ def measure_distance(
     >>> len(ballbar)
     5
     """
-    return _run_routine(Distance(count, bar, _as_stored(centre)), machine, folder, **wiring)
+    return _run_routine(
+        Distance(count, bar, _as_stored(centre), both_sides=both_sides), machine, folder, **wiring
+    )
 
 
 def measure_poses(
@@ -365,6 +386,7 @@ def measure_poses(
     source: str | PathLike[str] | None = None,
     frame: FrameChoice = "fit",
     facing: Sequence[float] | None = None,
+    both_sides: bool = False,
     **wiring: Unpack[PlannedRunKeywords],
 ) -> pd.DataFrame:
     """Measure the tool's position or pose at planned poses, with a laser tracker or a CMM.
@@ -390,6 +412,8 @@ def measure_poses(
         the platform frame in the base frame. Pass the same value to `calib.fit`.
     facing : sequence of 3 floats, optional
         The instrument's x, y and z in the base frame, in mm. The planned poses turn the marker towards it.
+    both_sides : bool, default False
+        Read each pose twice and record the joints' directions, as in `measure_encoders`.
     **wiring
         `controller`, `gauge`, `simulate`, `seed`, `feed` (mm/min) and `yes`, as in `measure_leg_parallelism`.
         Also `target`, the required accuracy in mm rms, as in `measure_encoders`.
@@ -425,7 +449,9 @@ def measure_poses(
     'deg'
     """
     return _run_routine(
-        Poses(count, None if source is None else str(source), frame, _as_stored(facing)),
+        Poses(
+            count, None if source is None else str(source), frame, _as_stored(facing), both_sides=both_sides
+        ),
         machine,
         folder,
         **wiring,
@@ -439,6 +465,7 @@ def measure_camera(
     count: int = 24,
     source: str | int | PathLike[str] | None = None,
     settle: float = 1.0,
+    both_sides: bool = False,
     **wiring: Unpack[PlannedRunKeywords],
 ) -> pd.DataFrame:
     """Photograph the machine's legs at planned poses, with one fixed camera.
@@ -461,6 +488,8 @@ def measure_camera(
         picture for each step, or in which they appear. Give either `source` or `simulate`.
     settle : float, default 1.0
         The wait between the end of a move and the picture, in s.
+    both_sides : bool, default False
+        Read each pose twice and record the joints' directions, as in `measure_encoders`.
     **wiring
         `controller`, `gauge`, `simulate`, `seed`, `feed` (mm/min) and `yes`, as in `measure_leg_parallelism`.
         No gauge is read, and `target` is refused.
@@ -492,5 +521,8 @@ def measure_camera(
     ['../pictures/001.png', '../pictures/002.png']
     """
     return _run_routine(
-        Camera(count, None if source is None else str(source), settle), machine, folder, **wiring
+        Camera(count, None if source is None else str(source), settle, both_sides=both_sides),
+        machine,
+        folder,
+        **wiring,
     )

@@ -11,6 +11,7 @@ from acquisition.runs.measuring import ROUTINES, measure
 from acquisition.runs.wiring import Wiring
 from acquisition.simulation.controller import virtual_url_beside
 from calib.api.checking import check
+from calib.model.machine_file import with_effects
 from calib.reports.text.formatting import format_number
 from calib.results.loading import as_geometry_result
 
@@ -39,17 +40,25 @@ def recheck(
         for name, value in header["options"].items()
     }
     if simulate:
-        controller = virtual_url_beside(folder, header.get("seed", 0))
+        controller = virtual_url_beside(folder, header.get("seed", 0), header.get("hidden"))
     check_folder = next(path for path in (folder / f"check-{n}" for n in count(1)) if not path.exists())
     result, routine = as_geometry_result(folder), ROUTINES[header["procedure"]](**options)
     running, table = measure(routine, result.nominal, check_folder, Wiring(controller, gauges), operator)
-    outcome = check(
-        replace(result, machine=running), table, new_setup=routine.fit_options().get("frame") != "base"
+    new_setup = routine.fit_options().get("frame") != "base"
+    # A controller's kinematics are rigid, so the effects that a machine file declares must not lessen these errors.
+    rigid = replace(result, nominal=with_effects(result.nominal, []), machine=with_effects(running, []))
+    outcome = check(rigid, table, new_setup=new_setup)
+    errors, unit = outcome["rms"], outcome["rms_unit"]
+    sentence = (
+        f"Error (rms) on {len(table)} new readings: {format_number(errors['after'], unit)} with the geometry that it "
+        f"runs now, {format_number(errors['before'], unit)} with the old one"
     )
-    new_error, old_error = (
-        format_number(outcome["rms"][key], outcome["rms_unit"]) for key in ("after", "before")
-    )
-    return (
-        f"Error (rms) on {len(table)} new readings: {new_error} with the geometry that it "
-        f"runs now, {old_error} with the old one"
-    )
+    if result.machine.effects:
+        modelled = check(result, table, new_setup=new_setup)["rms"]["after"]
+        # Where the controller compensates the effects, allowing for them again only adds to the error.
+        if modelled < errors["after"]:
+            sentence += (
+                f". The calibrated machine with its effects predicts them to {format_number(modelled, unit)}. "
+                "The rest is what the controller does not hold, and 'calib correct' can allow for it."
+            )
+    return sentence

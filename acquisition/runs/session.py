@@ -24,6 +24,7 @@ class Session:
         self._block: str | None = None  # the block that the gauge is placed for
         self._zero_corrections: dict[str, float] = {}  # added to each reading, to keep the block's first zero
         self._asking = not self.operator.yes  # whether to wait for Enter after each reading
+        self._resumed = bool(journal.rows)  # true until the first step after a break is reached
         self._restarted: set[str] = set()  # the blocks that were restarted automatically after a slip
 
     def run(self) -> None:
@@ -118,6 +119,7 @@ class Session:
         first = next(other for other in self.steps if other.block == step.block)
         reference = earlier[0][0] if earlier else first if self.routine.zeroed_at_first_step else step
         self._block, self._zero_corrections, self._asking = None, {}, not self.operator.yes
+        self._put_back(self.steps.index(reference) if earlier else index - 1)
         self.routine.set_up(reference, self.bench, again=bool(earlier))
         if earlier:
             self.operator.tell(f"  First, to find the zero again, an earlier step: {reference.title}")
@@ -130,7 +132,19 @@ class Session:
             self.operator.tell(f"  {self._describe_zeros(list(zeroed))}. Now: {step.title}")
         self._block = step.block
         if reference is not step:
+            self._put_back(index - 1)
             self.routine.go_to(step, self.bench)
+        self._resumed = False
+
+    def _put_back(self, index: int) -> None:
+        """After a break, put a virtual machine back as it was at step `index`.
+
+        Its joints then come to the next step as they would have in an unbroken run, and so give the same readings.
+        """
+        if self._resumed and (row := self.journal.rows.get(index)):
+            pose = self.routine.stop_at(self.steps[index], self.bench)
+            if pose is not None:
+                self.bench.put_back(pose, row)
 
     def _describe_zeros(self, keys: list[str]) -> str:
         shifts = {key: f"{-self._zero_corrections.get(key, 0):+z.3f}" for key in keys}
@@ -140,6 +154,7 @@ class Session:
 
     def _read(self, step: Step) -> Row:
         row = self.routine.read(step, self.bench)
+        row |= self.bench.conditions() | row  # A probe has taken them at its contact.
         zeroed = self.routine.zeroed_columns(self.bench)
         return row | {key: round(row[key] + self._zero_corrections.get(key, 0), 9) for key in zeroed}
 

@@ -12,6 +12,7 @@ from acquisition.safety.model_check import ModelCheck
 from calib.arrays import Array
 from calib.errors import DeviceError
 from calib.model.rotations import wrapped
+from calib.motion.joint_travel import JointTravel
 
 # The feed of the first move, in mm/min. A faster move leaves the operator less time to stop a machine that goes the
 # wrong way, and a slower one makes a long wait. A round value (5 mm/s) chosen by judgement.
@@ -40,7 +41,8 @@ class Mover:
     Where the controller reports its motors, our model is checked against them after homing and after every move.
 
     Before the first move, the mover asks for consent, homes, and goes slowly to the pose `rest`. `feed` is in
-    mm/min. `here` is the last commanded pose, or None before homing.
+    mm/min. `here` is the last commanded pose, or None before homing. `travel` knows the way in which each joint last
+    moved. It is None before homing, and if the operator makes the moves, whose path is not known.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class Mover:
         self.controller, self.guard, self.operator = controller, guard, operator
         self.rest, self.feed = rest, feed
         self.here: Array | None = None
+        self.travel: JointTravel | None = None
         self._model_check = ModelCheck(controller, guard.machine)
         self._moves_made = 0
 
@@ -68,8 +71,15 @@ class Mover:
             self._consent(
                 f"Move slowly from {start} to {end}?" if start != end else "Begin, slowly at first?"
             )
+            homed = JointTravel.at(self.guard.machine.kinematics, self.guard.axes, self.here)
             self._move_and_verify(self.rest)
+            self.travel = homed.moved_to(self.rest)
         return self.here
+
+    def put_at(self, pose: Array, directions: Array) -> None:
+        """Note that the machine has come to `pose` by other means, with its joints in these `directions`."""
+        self.here = pose
+        self.travel = JointTravel.at(self.guard.machine.kinematics, self.guard.axes, pose, directions)
 
     def _consent(self, question: str) -> None:
         """Ask the operator, and pause the run if the answer is no."""
@@ -81,6 +91,13 @@ class Mover:
         self.guard.require([self.start(), *waypoints], in_workspace)
         for pose in waypoints[-1:] if self.controller.by_hand else waypoints:
             self._move_and_verify(pose)
+        self.travel = self.travel and self.travel.moved_to(*waypoints)
+
+    def probe(self, start: Array, depth: float) -> Array:
+        """Probe down from `start` by up to `depth` mm, and return the pose at contact. The caller checks that path."""
+        contact = self.controller.probe(start, depth)
+        self.travel = self.travel and self.travel.moved_to(np.where(self.guard.axes, contact, start))
+        return contact
 
     def _move_and_verify(self, pose: Array) -> None:
         """Make one straight move, and raise DeviceError unless the controller then reports that pose."""

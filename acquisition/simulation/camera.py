@@ -11,7 +11,6 @@ from calib.model.commanded_poses import POSE
 from calib.model.machine import Machine
 from calib.model.machine_file import parse_machine
 from calib.model.rotations import from_angles, to_angles
-from calib.model.structure import Placement
 from calib.vision.lens import lens_of
 
 _LIGHT = np.array([0.4, -0.5, -0.77])  # the direction towards the light, in the camera's frame
@@ -23,11 +22,6 @@ _BLUR = 0.8
 _NOISE = 0.006
 
 
-def _rod_ends(placement: Placement) -> Array:
-    """Return the two ends of every rod in the base frame, as an array (rods, 2, 3)."""
-    return placement.ends(placement.structure.rods)[0]
-
-
 def with_camera(machine: Machine) -> Machine:
     """Return the machine with made-up values for whatever [camera] lacks, so that a dry run is possible.
 
@@ -35,7 +29,7 @@ def with_camera(machine: Machine) -> Machine:
     """
     if not machine.structure.rods:
         return machine
-    joints = _rod_ends(machine.kinematics.at_home()).reshape(-1, 3)
+    joints = machine.kinematics.at_home().ends(machine.structure.rods).reshape(-1, 3)
     centre, extent = (joints.min(axis=0) + joints.max(axis=0)) / 2, float(np.ptp(joints, axis=0).max())
     # The camera looks down steeply on a planar machine, and from the side at any other.
     flat = np.ptp(joints[:, 2]) < 0.1 * extent
@@ -85,9 +79,8 @@ class VirtualCamera(PictureSource):
 
     def take(self, step: int) -> Array:
         picture, depths = self._wall.copy(), np.full(self._wall.shape, np.inf, dtype=np.float32)
-        rods = (_rod_ends(self._virtual.truth.place(self._virtual.state)) - self._pose[:3]) @ from_angles(
-            self._pose[3:]
-        )
+        ends = self._virtual.true_ends(self._virtual.machine.structure.rods)
+        rods = (ends - self._pose[:3]) @ from_angles(self._pose[3:])
         for start, end in sorted(rods, key=lambda ends: -ends[:, 2].mean()):
             self._draw(picture, depths, start, end)
         noise = np.random.default_rng([self._virtual.seed, step]).standard_normal(

@@ -1,22 +1,29 @@
-"""The virtual machine's controller, which drives a machine with hidden geometric errors."""
+"""The virtual machine's controller, which drives a machine with hidden geometric errors and effects."""
 
 import json
 import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import numpy as np
 
 from acquisition.devices.controllers.base import Controller
+from acquisition.simulation.true_effects import OPTIONS, stated_conditions, true_effects
 from calib.arrays import Array
 from calib.errors import DeviceError, InputError
 from calib.files.editing import replace_content
 from calib.files.text import decode, read_bytes
 from calib.formats.controllers.base import LoadedConfig, NamedValues
 from calib.formats.export.controller_settings import CalibrationToExport
+from calib.formats.export.lost_effects import geometry_alone, lost_effects_notes
+from calib.model.effects.conditions import APPROACH, PAYLOAD, TEMPERATURE, Conditions
 from calib.model.kinematics import Kinematics
 from calib.model.machine_file import with_values
+from calib.model.structure import Closure
+from calib.motion.joint_travel import JointTravel
 
 STATE_FILE = "virtual-machine.json"
 
@@ -36,10 +43,16 @@ _SAME_MACHINE_SIGMAS = 8
 _PROBE_ITERATIONS = 4
 
 
-def virtual_url_beside(folder: Path, seed: int) -> str:
-    """Return the URL of the virtual machine whose state file lies next to a result folder."""
+def virtual_url_beside(folder: Path, seed: int, hidden: Mapping[str, Any] | None = None) -> str:
+    """Return the URL of the virtual machine whose state file lies next to a result folder.
+
+    `hidden` is a journal's entry on the true effects, the payload and the temperature.
+    """
+    options = "".join(
+        f"&{key}={quote(str(value))}" for key, value in (hidden or {}).items() if key in OPTIONS
+    )
     path = str(Path(os.path.normpath(folder.absolute())).parent / STATE_FILE)
-    return f"virtual:{path.replace('%', '%25').replace('?', '%3F')}?seed={seed}"
+    return f"virtual:{path.replace('%', '%25').replace('?', '%3F')}?seed={seed}{options}"
 
 
 class VirtualController(Controller):
@@ -49,10 +62,13 @@ class VirtualController(Controller):
     The tool then goes where `truth` puts it, which is the nominal geometry plus errors drawn from the seed. `state`
     holds the true joint values.
 
+    The controller knows nothing of effects. The true joints lag, sag and wander by those of the machine file, or by
+    those in the file that the option `effects` names. The options `payload` and `temperature` hold for the whole run.
+
     FILE keeps both geometries once one has been written, separately for each machine and seed.
     """
 
-    title, options = "The virtual machine", ("seed",)
+    title, options = "The virtual machine", ("seed", *OPTIONS)
     is_simulated = True
     resolution = 1e-8  # nothing is rounded, so this only has to exceed floating-point error
     surface = 0.0  # the z of the probed surface, in mm
@@ -78,6 +94,8 @@ class VirtualController(Controller):
         if self._is_this_machine(stored := self._stored().get(self._key, {})):
             self._state = stored
         self.truth, self._running = self._kinematics("truth"), self._kinematics("running")
+        self._effects = replace(true_effects(self.address, self.machine), kinematics=self.truth)
+        self.stated_conditions = stated_conditions(self.address, self.machine)
         self.seed_step(0)
         self.home()
 
@@ -113,11 +131,22 @@ class VirtualController(Controller):
         return NOISE[unit] * self._rng.normal()
 
     def home(self) -> None:
-        self.move(self._running.home_pose(), 0, 0)
+        self.put_at(self._running.home_pose())
+
+    def put_at(self, pose: Array, directions: Array | None = None) -> None:
+        """Put the machine at `pose`, as if its joints had come in these `directions` or stood amid their play."""
+        self._travel = JointTravel.at(self._running, self.axes, pose, directions)
+        self.move(pose, 0, 0)
 
     def move(self, pose: Array, feed: float, seconds: float) -> None:
+        if APPROACH in self._effects.needed_conditions:
+            self._travel = self._travel.moved_to(pose)
+        payload, temperature = np.array(
+            [[self.stated_conditions.get(n, np.nan)] for n in (PAYLOAD, TEMPERATURE)]
+        )
+        self._conditions = Conditions(self._travel.directions[None], payload, temperature)
         commanded = self._running.inverse(pose[None], self.axes)
-        self.state = self.truth.track(commanded[:, : self.truth.sensed], commanded, self.truth.parameters)
+        self.state = self._effects.true_states(commanded[:, : self.truth.sensed], commanded, self._conditions)
         if np.isnan(self.state).any():
             raise DeviceError("the move is out of reach", "Make the workspace smaller.", self.address.name)
         self._pose = pose.copy()
@@ -130,15 +159,21 @@ class VirtualController(Controller):
             self.noise(self.machine.structure.units[name]) * bool(self.truth.redundancy)
             for name in self.machine.joints
         ]
-        return self.state[0, : self.truth.sensed] + noise
+        return self._effects.readings_at(self.state, self._conditions)[0] + noise
 
     def true_pose(self) -> Array:
         """Return the pose (6,) at which the tool really is."""
-        return self.truth.poses(self.state)[0]
+        return self._effects.grown(self.truth.poses(self.state), self._conditions)[0]
+
+    def true_ends(self, rods: Sequence[Closure]) -> Array:
+        """Return where the two ends of the `rods` really are in the base frame, (rods, 2, 3)."""
+        return self.truth.place(self.state).ends(rods)[0] * (1 + self._effects.growth(self._conditions)[0])
 
     def probe(self, start: Array, depth: float) -> Array:
-        surface = self.surface + self.noise("mm")
-        for _ in range(_PROBE_ITERATIONS):
+        surface, above = self.surface + self.noise("mm"), self._travel
+        # Backlash makes the first step miss, since the joints may reverse as the plunge begins.
+        for _ in range(_PROBE_ITERATIONS + (APPROACH in self._effects.needed_conditions)):
+            self._travel = above  # Each try stands for the one plunge, so stepping back up is no reversal.
             self.move(self._pose + np.eye(6)[2] * (surface - self.true_pose()[2]), 0, 0)
         return self._pose
 
@@ -160,4 +195,8 @@ class VirtualController(Controller):
     def settings_for(
         self, subject: CalibrationToExport, reading: LoadedConfig
     ) -> tuple[NamedValues, list[str]]:
-        return dict(subject.machine.kinematics.parameters), []
+        if not subject.machine.effects:
+            return dict(subject.machine.kinematics.parameters), []
+        target = subject.target()
+        values, cost = geometry_alone(target, subject.fixed)
+        return values, lost_effects_notes(target, values, cost)

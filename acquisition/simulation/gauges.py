@@ -29,7 +29,7 @@ class VirtualGauge(Gauge):
         """
 
         def ends() -> Array:
-            return self.machine.truth.place(self.machine.state).ends([rod])[0, 0]
+            return self.machine.true_ends([rod])[0]
 
         start, end = ends()
         middle, along = (start + end) / 2, np.eye(3)[axis]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from calib.arguments import optional_point, require_choice, require_seed, require_within
 from calib.choices import FrameChoice, MeasurementType, PlanCriterion
+from calib.errors import InputError
 from calib.files.records import jsonable
 from calib.identify.options import Names, Noise, Options
 from calib.model.machine import Machine
@@ -14,6 +15,7 @@ from calib.model.machine_file import as_machine
 from calib.model.region import Region, region_or_guess
 from calib.planning.optimal_design import OBSERVABILITY_INDICES
 from calib.planning.poses import PosePlanner, predict_plan_accuracy
+from calib.planning.two_sided import two_sided_table
 from calib.reports.text.planning import plan_summary
 from calib.results.outcome import Outcome, lazy_figure
 from calib.tables.table import TableLike, distinct_tables
@@ -43,6 +45,7 @@ def plan_poses(
     after: TableLike | Sequence[TableLike] = (),
     anchor: Sequence[float] | None = None,
     facing: Sequence[float] | None = None,
+    both_sides: bool = False,
 ) -> pd.DataFrame:
     """Choose the poses at which to measure, and predict the accuracy that a calibration from them will reach.
 
@@ -78,6 +81,9 @@ def plan_poses(
     facing : (float, float, float), optional
         Where the instrument stands, in mm in the base frame. Each pose keeps its position, and turns the tool's z
         axis (x on a planar machine) to within 25° of the instrument, or as far as it can.
+    both_sides : bool, default False
+        Visit each pose twice, with every joint arriving once in each direction, so that a fit can find the backlash.
+        A pose moves inwards if it lacks the room. This is not for the types "probe" and "span".
 
     Returns
     -------
@@ -85,6 +91,10 @@ def plan_poses(
         One row for each pose. The columns are the joints (mm or degrees) and the pose to command, ``goal_x`` ..
         ``goal_yaw`` (mm and degrees). For the type "span", each column comes twice, with ``_a`` and ``_b`` added for
         the two ends. ``attrs["units"]`` gives each column's unit.
+
+        With `both_sides` there are two rows for each pose. The machine must first go to the joints ``via_q1`` .. or
+        the pose ``via_x`` .. ``via_yaw``, and straight on from there. ``q1_approach`` .. give the joints' directions
+        in that last move, and belong in the table of measurements.
 
         ``attrs["prediction"]`` is an Outcome that prints as a summary, and whose `plot()` draws the error against
         the count. Its keys are:
@@ -118,6 +128,8 @@ def plan_poses(
     machine = as_machine(machine)
     require_within("count", count, 1, _MAX_POSES)
     require_choice("criterion", criterion, ("tool", *OBSERVABILITY_INDICES))
+    if both_sides and kind in ("probe", "span"):
+        raise InputError(f"a {kind} cannot be planned from both sides", "Leave out --both-sides.")
     options = Options.of(free, fix, sigma, frame=frame)
     region, notes = region_or_guess(machine)
     planner = PosePlanner(
@@ -126,10 +138,12 @@ def plan_poses(
     after = [after] if isinstance(after, str | PathLike | pd.DataFrame) else after
     design = planner.design(distinct_tables(after) if len(after) else ())
     chosen = design.choose(int(count), criterion)
-    table, record = (
-        planner.table(planner.ordered(chosen)),
-        predict_plan_accuracy(planner, design, chosen, criterion),
-    )
+    order, record = planner.ordered(chosen), predict_plan_accuracy(planner, design, chosen, criterion)
+    table = two_sided_table(region, planner.pool.states[order], order) if both_sides else planner.table(order)
+    notes += [
+        "Each pose has two rows. Go to a row's via_ columns first, and straight on to its goal. Keep the _approach "
+        "columns in your table. The prediction is for one reading at each pose, before any was moved in from the rim."
+    ] * both_sides
     record["notes"] = notes + record["notes"]
     table.attrs["prediction"] = Outcome(
         jsonable(record), plan_summary, lazy_figure("planning", "plan_figure")

@@ -16,6 +16,7 @@ from calib.errors import InputError, counted, listing
 from calib.identify.estimator import Progress
 from calib.measurements.leg_image import nominal_camera_setup, require_camera
 from calib.model.commanded_poses import POSE
+from calib.model.effects.conditions import APPROACH, PAYLOAD, TEMPERATURE
 from calib.model.machine import Machine
 from calib.model.table_configurations import (
     joint_readings,
@@ -172,6 +173,11 @@ class EdgeFinder:
             table["t"] = times[table.index]
         if self.table.has("setup"):
             table["setup"] = np.asarray(self.table.labels("setup"))[table.index]
+        for name in self.table.frame.columns:  # A machine's effects depend on these.
+            if name.lower() in (PAYLOAD, TEMPERATURE) or name.lower().rpartition("_")[2] == APPROACH:
+                table[name] = self.table.raw(name).to_numpy()[table.index]
+                if name in self.table.units:
+                    table.attrs.setdefault("units", {})[name] = self.table.units[name]
         if self.table.is_simulated():
             table["simulated"] = 1
         table.attrs["name"] = f"{self.table.name.split('.')[0]}-edges"

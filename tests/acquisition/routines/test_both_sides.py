@@ -1,0 +1,67 @@
+"""Measuring from both sides, and the directions that a run records."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import acquisition
+import calib
+from acquisition.runs.journal import Journal
+from acquisition.simulation.controller import VirtualController
+from calib.model.effects.conditions import directions_of_travel
+from tests.acquisition.stand_ins.base import on_terminal
+from tests.acquisition.stand_ins.marlin import Marlin
+from tests.machines import TEXTS, edited, machine
+
+
+def record_moves(monkeypatch):
+    targets, move = [], VirtualController.move
+    monkeypatch.setattr(
+        VirtualController, "move", lambda self, pose, *rest: (targets.append(pose), move(self, pose, *rest))
+    )
+    return targets
+
+
+def test_the_extra_moves_keep_clear_and_bring_every_joint_both_ways(tmp_path, monkeypatch):
+    targets = record_moves(monkeypatch)
+    delta = edited("linear-delta", end="[obstacles]\nspheres = [{ centre = [60, 0, 20], radius = 30 }]")
+    table = acquisition.measure_poses(delta, tmp_path, count=5, both_sides=True, simulate=True, yes=True)
+    cells, joints = table.filter(like="_approach").to_numpy(), table[delta.joints].to_numpy()
+    assert cells.shape == (10, 3) and set(cells.flat) == {"+", "-"}
+    assert (joints[::2] == joints[1::2]).all() and (cells[::2] != cells[1::2]).all()
+    path = np.linspace(targets[1:-1], targets[2:], 50).reshape(-1, 6)
+    assert np.linalg.norm(path[:, :3] - [60, 0, 20], axis=1).min() > 30
+    assert np.hypot(*path[:, :2].T).max() < delta.work_radius + 0.02
+    assert path[:, 2].min() >= delta.workspace["z"][0]
+
+
+def test_a_plain_run_records_the_last_real_movement(tmp_path, monkeypatch):
+    targets, delta = record_moves(monkeypatch), machine("linear-delta")
+    table = acquisition.measure_distance(delta, tmp_path, count=10, simulate=True, yes=True)
+    assert not table.filter(like="approach").size  # as programs of the release expect
+    rows = Journal(tmp_path).rows.values()
+    recorded = np.array([[int(row[f"{joint}_approach"] + "1") for joint in delta.joints] for row in rows])
+    path = np.linspace(targets[:-1], targets[1:], 300, axis=1).reshape(-1, 6)
+    joints = delta.kinematics.inverse(path, np.arange(6) < 3)[:, :3]
+    assert (recorded == directions_of_travel(delta.kinematics, joints)[299::300][-10:]).all()
+    assert (recorded[1:] != np.sign(np.diff(table[delta.joints], axis=0))).any()
+
+
+def test_a_real_probe_is_recorded_as_it_touches_and_not_as_it_leaves(tmp_path):
+    device = Marlin()
+    (tmp_path / "m503.txt").write_text(device.report())
+    delta = calib.import_files(tmp_path / "m503.txt").machine
+    with on_terminal(device) as port:
+        acquisition.measure_probe(delta, tmp_path / "run", count=2, controller=f"marlin:{port}", yes=True)
+    rows = Journal(tmp_path / "run").rows.values()
+    assert [row[f"{joint}_approach"] for row in rows for joint in delta.joints] == ["-"] * 6
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [(["--simulate", "--target", 0.1], "--target"), ([], "calib plan poses")]
+)
+def test_what_cannot_be_done_from_both_sides_is_refused(cli, options, message):
+    Path("m.toml").write_text(TEXTS["five-bar"])
+    run = cli("measure", "poses", "m.toml", "--both-sides", *options, "--yes", "--out", "run", code=2)
+    assert message in run.stderr and not Path("run").exists()
