@@ -27,6 +27,7 @@ from procedures import console, options
     "--as", "kind", multiple=True, metavar="KIND", help="The kind of all tables, or of each in turn."
 )
 @click.option("--keep-outliers", is_flag=True, help="Fit every row, however far off.")
+@options.effects
 @click.option(
     "--no-validate", is_flag=True, help="Skip cross-validation, the split halves and the diagnosis."
 )

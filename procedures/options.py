@@ -42,6 +42,13 @@ frame = click.option(
     default="fit",
     help="base: the table gives the platform frame in the base frame. fit (default): find both frames.",
 )
+effects = click.option(
+    "--effects",
+    multiple=True,
+    metavar="auto|none|LIST",
+    help="Fit more than rigid geometry. auto picks what the measurements support. A list names some of scale, "
+    "backlash, cyclic, curve, compliance and thermal, as in 'curve,backlash:q2'. The default is none.",
+)
 sigma = click.option(
     "--sigma", multiple=True, metavar="COLUMNS=SD", help="Known noise, as in 'x,y,z=0.02'; repeatable."
 )

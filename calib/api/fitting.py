@@ -50,6 +50,7 @@ def fit(
     kind: TableKind | Iterable[TableKind] | None = None,
     validate: bool = True,
     keep_outliers: bool = False,
+    effects: Names = "none",
     decimal: DecimalMark | None = None,
     join: JoinMethod | None = None,
     search: GlobalSearch | None = None,
@@ -100,6 +101,10 @@ def fit(
         bound, and the verdict is then "weak" at best.
     keep_outliers : bool, default False
         Fit every row. By default, outliers are left out and listed in the result.
+    effects : str or list of str, default "none"
+        What to fit beyond the rigid geometry. "auto" picks the effects that the evidence supports. A list names effects
+        to fit in any case: "scale", "backlash", "cyclic", "curve", "compliance" or "thermal", each for every joint or,
+        as in ``"backlash:q2"``, for one. The calibrated machine includes them. docs/effects.md describes each.
     decimal : {".", ","}, optional
         The decimal mark of tables that are given as paths. By default the numbers decide.
     join : {"row", "time"}, optional
@@ -167,6 +172,7 @@ def fit(
             free,
             fix,
             sigma,
+            effects,
             prior=bool(prior),
             frame=frame,
             estimator=estimator,
@@ -217,6 +223,7 @@ def _build_result(
         "held_out": assessment.held_out,
         "held_out_blocks": assessment.blocks and assessment.blocks.rms,
     }
+    record["notes"] += assessment.notes
     record = jsonable({"format": record["format"]} | trust_record(assessment) | record)
     record = with_reading_notes(record, intake)
     result_tables = (
@@ -239,6 +246,7 @@ class RefitKeywords(TypedDict, total=False):
     kind: TableKind | Iterable[TableKind] | None
     validate: bool
     keep_outliers: bool
+    effects: Names
     decimal: DecimalMark | None
     search: GlobalSearch | None
     seed: int

@@ -1,7 +1,7 @@
-"""Effects: terms that are added to the readings of joints, with sizes that are unknown.
+"""The terms of effects in measured rows, with sizes that are unknown.
 
-A jump of a joint's zero is an effect, and so are backlash, a wrong scale and a cyclic error. The estimator fits the
-effects of a `Problem` along with the geometry. The diagnosis tests further effects on the linearised fit.
+Every effect of `calib.model.effects` can be written so, and so can a jump of a joint's zero. The estimator fits the
+terms of a `Problem` along with the geometry. The diagnosis tests further terms on the linearised fit.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,6 +11,7 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.measurements.base import Measurement
+from calib.model.effects.kinds import Effect
 from calib.model.winches import cable_per_reading
 
 # The prior σ of a change of a joint's zero, as a share of the joint's scale. It is wide so that the readings decide the
@@ -23,7 +24,7 @@ class EffectTerms(NamedTuple):
 
     `shapes` holds the terms (rows, configurations, terms) for each measurement that is affected, by its index. The
     error of a joint is their sum, each multiplied by its size. A winch's error is in mm of cable. `prior` is the σ of
-    each size, if the estimator is to fit it.
+    each size, if the estimator is to fit it. With no `joints`, the terms are added to the machine's growth.
     """
 
     joints: Sequence[int]
@@ -38,28 +39,41 @@ class EffectTerms(NamedTuple):
     def derivatives(self, index: int, rows: Array, by_joints: Array, gains: Array) -> Array | None:
         """Return the derivatives (rows, channels, terms) of measurement `index` by the sizes, or None if all are zero.
 
-        `by_joints` (configurations, rows, channels, joints) holds the derivatives by all the joints' readings, and
-        `gains` is the machine's `cable_per_reading`.
+        The other arguments are those of `rates`.
         """
         if index not in self.shapes:
             return None
+        return np.einsum("pnk,npm->nkm", self.rates(by_joints, gains), self.shapes[index][rows])
+
+    def rates(self, by_joints: Array, gains: Array) -> Array:
+        """Return the derivatives (configurations, rows, channels) of a measurement by the sum of the terms.
+
+        `by_joints` (configurations, rows, channels, names) begins with the derivatives by all the joints' readings. If
+        the one by the growth is needed, it comes last. `gains` is the machine's `cable_per_reading`.
+        """
         joints = list(self.joints)
-        rates = (by_joints[..., joints] / gains[joints]).sum(axis=-1)
-        return np.einsum("pnk,npm->nkm", rates, self.shapes[index][rows])
+        return (by_joints[..., joints] / gains[joints]).sum(axis=-1) if joints else by_joints[..., -1]
 
 
-def joint_errors(
-    effects: Sequence[EffectTerms], sizes: Array, index: int, measurement: Measurement, gains: Array
-) -> Array:
-    """Return what the `effects` add to the readings of measurement `index`, (rows, configurations, joints).
+class ModelledEffect(NamedTuple):
+    """An `effect` of the machine whose sizes are fitted. They are `root` times the sizes of its `terms`."""
 
-    `sizes` holds the sizes of all their terms, one effect after the other.
-    """
-    errors = np.zeros(measurement.readings.shape)
+    effect: Effect
+    root: Array
+    terms: EffectTerms
+
+
+def with_terms_added(
+    measurement: Measurement, index: int, effects: Sequence[EffectTerms], sizes: Array, gains: Array
+) -> Measurement:
+    """Return the measurement `index` with the `effects` added. `sizes` holds those of all their terms, in turn."""
+    errors, growth = np.zeros(measurement.readings.shape), np.zeros(measurement.growth.shape)
     for effect, own in zip(effects, np.split(sizes, np.cumsum([e.terms for e in effects])), strict=False):
-        if index in effect.shapes:
+        if index in effect.shapes and effect.joints:
             errors[:, :, list(effect.joints)] += (effect.shapes[index] @ own)[:, :, None]
-    return errors / gains
+        elif index in effect.shapes:
+            growth += effect.shapes[index] @ own
+    return measurement.with_joint_errors(errors / gains, growth)
 
 
 def other_zero(measurements: Sequence[Measurement], joint: int, marked: Mapping[int, Array]) -> EffectTerms:

@@ -258,7 +258,8 @@ def _fit_to_sample(problem: Problem) -> Estimate | None:
 
     Return None if the tables are too short to gain from sampling, or if the fit to the sample fails.
     """
-    if sum(map(len, problem.used)) < _LONG_TABLE_ROWS * len(problem.used):
+    # A problem with modelled effects starts near its solution already.
+    if problem.modelled or sum(map(len, problem.used)) < _LONG_TABLE_ROWS * len(problem.used):
         return None
     try:
         return estimate(problem.with_rows([subsample(rows, _SAMPLE_ROWS) for rows in problem.used]))

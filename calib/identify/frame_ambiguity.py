@@ -76,12 +76,20 @@ def tool_twists(
     subtracted. With `scaling`, a uniform change of size is subtracted as well.
     """
     assembly = kinematics.assembly(states, names)
+    return without_frame_changes(
+        kinematics, assembly, assembly.total_twist(assembly.platform), frames, scaling
+    )
+
+
+def without_frame_changes(
+    kinematics: Kinematics, assembly: Placement, twists: Array, frames: Array, scaling: bool = False
+) -> Array:
+    """Return the tool's `twists` (rows, 6, n) at `assembly`, each minus the change of `frames` that matches it best."""
     allowed, weights = frame_twists(assembly, kinematics.size) @ frames, twist_weights(kinematics)
     if scaling:
         growth = np.pad(assembly.position(assembly.platform) / kinematics.size, [(0, 0), (0, 3)])
         allowed = np.concatenate([allowed, growth[:, :, None]], axis=2)
-    twists = assembly.total_twist(assembly.platform)
-    flat = (twists * weights).reshape(6 * len(states), -1)
+    flat = (twists * weights).reshape(6 * assembly.rows, -1)
     basis = column_space((allowed * weights).reshape(len(flat), -1), _RANK_TOLERANCE)
     return (flat - basis @ (basis.T @ flat)).reshape(twists.shape) / weights
 

@@ -10,9 +10,10 @@ import numpy as np
 from calib.arrays import Array, subsample
 from calib.errors import FitError, InputError
 from calib.identify.estimator import Estimate
+from calib.identify.fitted_effects import all_effects
 from calib.model.kinematics import Kinematics
 from calib.model.machine import Machine, Parameter
-from calib.model.machine_file import with_values
+from calib.model.machine_file import with_effects, with_values
 
 # All the constants below are round values chosen by judgement.
 
@@ -35,7 +36,7 @@ _REVERSED_RATIO = -0.5
 
 
 def calibrated_machine(estimate: Estimate) -> Machine:
-    """Return the machine with the fitted values. Raise FitError unless it assembles as the nominal one does."""
+    """Return the machine as it was fitted. Raise FitError unless it assembles as the nominal one does."""
     problem = estimate.problem
     try:
         machine = with_values(problem.machine, problem.parameters(estimate.point.offsets))
@@ -43,7 +44,11 @@ def calibrated_machine(estimate: Estimate) -> Machine:
         why = "it cannot be assembled at its home"
     else:
         if not (why := next(_signs_of_folding(estimate, machine), "")):
-            return machine
+            return (
+                with_effects(machine, all_effects(estimate))
+                if problem.modelled or machine.effects.unsized
+                else machine
+            )
     raise FitError(
         f"the best fit is a mirrored or folded machine: {why}",
         "Check the joints' order and signs, and bring the machine file's values nearer to the truth.",

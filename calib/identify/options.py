@@ -14,6 +14,8 @@ from calib.errors import InputError, listing, suggest
 from calib.identify.global_optimisers import SEARCHES
 from calib.measurements.base import MeasurementOptions
 from calib.measurements.instrument_scale import SCALE_NAMES, kinds_named
+from calib.model.effects.kinds import KINDS
+from calib.model.effects.machine_effects import Wanted
 from calib.model.machine import Machine
 
 Names = str | Iterable[str]  # 'offset_*,rod1' or ['offset_*', 'rod1']
@@ -36,6 +38,7 @@ class Options:
     decimal: str | None = None
     search: str | None = None
     seed: int = 0
+    effects: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.search is not None:
@@ -43,14 +46,27 @@ class Options:
         require_seed(self.seed)
         require_choice("frame", self.frame, get_args(FrameChoice))
         require_choice("estimator", self.estimator, get_args(EstimatorName))
+        for entry in self.effects:
+            require_choice("effect", entry.partition(":")[0], ("auto", *KINDS))
 
     @classmethod
     def of(
-        cls, free: Names | None = None, fix: Names | None = (), sigma: Noise | None = None, **rest: Any
+        cls,
+        free: Names | None = None,
+        fix: Names | None = (),
+        sigma: Noise | None = None,
+        effects: Names | None = (),
+        **rest: Any,
     ) -> "Options":
-        """Return the options, accepting `free`, `fix` and `sigma` in any form that users may give."""
+        """Return the options, accepting `free`, `fix`, `sigma` and `effects` in any form that users may give."""
+        entries = [entry.partition(":") for entry in split_names(effects)]
+        named = [name.strip().lower() + colon + joint.strip() for name, colon, joint in entries]
         return cls(
-            None if free is None else split_names(free), split_names(fix), sigma=split_noise(sigma), **rest
+            None if free is None else split_names(free),
+            split_names(fix),
+            sigma=split_noise(sigma),
+            effects=[entry for entry in named if entry != "none"],
+            **rest,
         )
 
     @property
@@ -75,6 +91,21 @@ class Options:
                     f"--free names '{name}', but none of the tables has that scale",
                     f"Leave it out: only a table of these types has it: {listing(sorted(SCALE_NAMES[name]))}.",
                 )
+
+    def wanted_effects(self, machine: Machine) -> list[Wanted]:
+        """Return the effects that `effects` names, which are fitted whatever the evidence."""
+        wanted = []
+        for name, _, pattern in (entry.partition(":") for entry in self.effects):
+            if name == "auto" and pattern:
+                raise InputError(
+                    "--effects auto takes no joint", "Name effects instead, as in 'backlash:q2'."
+                )
+            joints = _matching([pattern], machine.joints, "effects") if pattern else {""}
+            wanted += [Wanted(name, joint) for joint in sorted(joints) if name != "auto"]
+        if (self.effects or machine.effects.unsized) and not self.prior:
+            mend = "Leave out --no-prior. To loosen a prior, give its parameter a larger sigma."
+            raise InputError("effects can be fitted only with priors", mend)
+        return wanted
 
     def free_parameters(self, machine: Machine) -> list[str]:
         """Return the names of the parameters to fit, in the machine's order.

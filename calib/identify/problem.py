@@ -14,11 +14,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from calib.arrays import Array, batch_matvec, row_blocks
-from calib.identify.effects import EffectTerms, joint_errors, labelled_zeros
+from calib.identify.effects import EffectTerms, ModelledEffect, labelled_zeros, with_terms_added
 from calib.identify.noise import NoiseGroup, noise_groups
 from calib.identify.options import Options
 from calib.measurements.base import Measurement
 from calib.measurements.registration import find_setup
+from calib.model.derivatives import GROWTH
 from calib.model.machine import Machine
 from calib.model.machine_file import DEFAULT_PRIOR, default_prior
 from calib.model.winches import cable_per_reading
@@ -86,8 +87,9 @@ class Problem:
     """A machine, its measurements and the options of a fit.
 
     `free` names the parameters to fit. For each measurement, `used` holds the indices of the rows to fit, and
-    `setups` holds the best set-up for the nominal geometry. `effects` are fitted along with the parameters. A global
-    search sets `initial_point`. `known_changes` says by how much parameters are known to have changed since the machine
+    `setups` holds the best set-up for the nominal geometry. `effects` are changes of the joints' zeros, and `modelled`
+    are effects of the machine. Both are fitted along with the parameters. A global search sets `initial_point`, and so
+    does the choice of effects. `known_changes` says by how much parameters are known to have changed since the machine
     file was written, as a joint's zero has after a jump. Their priors are wider by that much.
     """
 
@@ -100,6 +102,7 @@ class Problem:
     effects: Sequence[EffectTerms] = ()
     initial_point: Point | None = None
     known_changes: Mapping[str, float] = field(default_factory=dict)
+    modelled: Sequence[ModelledEffect] = ()
 
     @classmethod
     def of(cls, machine: Machine, measurements: Sequence[Measurement], options: Options) -> "Problem":
@@ -143,8 +146,12 @@ class Problem:
         return np.concatenate([parameters, *self.setups, np.zeros(len(self._effect_priors))])
 
     @cached_property
+    def _all_terms(self) -> list[EffectTerms]:
+        return [*self.effects, *(modelled.terms for modelled in self.modelled)]
+
+    @cached_property
     def _effect_priors(self) -> list[float]:
-        return [effect.prior for effect in self.effects for _ in range(effect.terms)]
+        return [effect.prior for effect in self._all_terms for _ in range(effect.terms)]
 
     @cached_property
     def gains(self) -> Array:
@@ -185,15 +192,20 @@ class Problem:
         """The slice of the unknowns that holds the sizes of the effects."""
         return slice(len(self.nominal) - len(self._effect_priors), len(self.nominal))
 
+    @property
+    def modelled_slices(self) -> list[slice]:
+        """The slice of the unknowns that belongs to each of the `modelled` effects. They come last."""
+        counts = [modelled.terms.terms for modelled in self.modelled]
+        ends = len(self.nominal) - sum(counts) + np.cumsum(counts)
+        return [slice(end - count, end) for count, end in zip(counts, ends.tolist(), strict=True)]
+
     def corrected(self, index: int, offsets: Array) -> Measurement:
         """Return measurement `index` with the effects at `offsets` added to its joints' readings."""
         measurement = self.measurements[index]
-        if not any(index in effect.shapes for effect in self.effects):
+        if not any(index in effect.shapes for effect in self._all_terms):
             return measurement
         sizes = self.values(offsets)[self.effect_slice]
-        return measurement.with_joint_errors(
-            joint_errors(self.effects, sizes, index, measurement, self.gains)
-        )
+        return with_terms_added(measurement, index, self._all_terms, sizes, self.gains)
 
     def values(self, offsets: Array) -> Array:
         """Return the unknowns at `offsets`, in their own units."""
@@ -303,8 +315,9 @@ class Problem:
         measurement, setup_slice = self.corrected(index, point.offsets), self.setup_slice(index)
         sigmas = self.channel_values(index, weighting.sigmas)
         # The effects need the derivatives by the joints. Callers that ask for extra derivatives list the joints first.
-        with_effects = with_free and bool(self.effects)
+        with_effects = with_free and bool(self._all_terms)
         names = [*free, *(extra or self.machine.joints * with_effects)]
+        names += [GROWTH] * (with_effects and not all(terms.joints for terms in self._all_terms))
         noise = self._joint_noise(index, weighting.sigmas)
         assemblies = measurement.assemblies(
             self.parameters(point.offsets), point.states[index][rows], names, noise
@@ -340,7 +353,9 @@ class Problem:
 
     def _by_effects(self, index: int, rows: Array, by_joints: Array) -> Array:
         """Return the derivatives (rows, channels, terms) of measurement `index` by the sizes of all effects."""
-        parts = [(effect, effect.derivatives(index, rows, by_joints, self.gains)) for effect in self.effects]
+        parts = [
+            (effect, effect.derivatives(index, rows, by_joints, self.gains)) for effect in self._all_terms
+        ]
         return np.dstack(
             [
                 np.zeros((*by_joints.shape[1:3], effect.terms)) if part is None else part

@@ -4,6 +4,7 @@ The reference configuration is the machine file's [home], and is called `home` i
 every variable: the sensed joints, then the passive ones. A row without a solution is filled with NaN.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -84,6 +85,12 @@ class Kinematics:
         # The key is the mask of the given pose coordinates.
         self._inverse_modes: dict[bytes, AssemblyMode] = {}
         self._passive_unknowns = self._plain_unknowns(self._all_indices[self.sensed :])
+
+    def with_parameters(self, parameters: Values) -> "Kinematics":
+        """Return these kinematics with slightly different `parameters`, for solving from states that are nearby."""
+        changed = copy.copy(self)
+        changed.parameters = parameters
+        return changed
 
     def place(self, states: Array) -> Placement:
         """Return the structure placed at `states` (rows, variables)."""

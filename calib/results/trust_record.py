@@ -25,7 +25,7 @@ _NEXT_STEP_IF_UNCHANGED = "There is nothing to correct: the changes are within t
 def trust_record(assessment: Assessment) -> Record:
     """Return the entries of result.json that say how far a fit can be trusted.
 
-    They are the verdict with its warnings, the outliers and jumps, the error bound, the uncertainty at the tool, the
+    They are the verdict with its warnings, the outliers and jumps, the effects, the error bound, the uncertainty at the tool, the
     unidentifiable combinations of parameters, the course of any global search, and the validation.
     """
     accuracy = assessment.accuracy
@@ -41,6 +41,7 @@ def trust_record(assessment: Assessment) -> Record:
             for line in outlier_lines(measurements, assessment.outliers, index)
         ],
         "jumps": [jump._asdict() for jump in assessment.jumps],
+        "effects": list(assessment.effects),
         "bound": _bound_entry(assessment),
         "tool": _tool_uncertainty(accuracy),
         "unseen": [combination._asdict() for combination in unidentifiable_groups(accuracy)],

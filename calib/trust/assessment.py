@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from calib.arrays import Array
-from calib.identify.estimator import Progress, estimate
+from calib.files.records import Record
+from calib.identify.estimator import Estimate, Progress, estimate
 from calib.identify.global_search import GlobalSearchResult, search
 from calib.identify.identifiability import identifiability_of
 from calib.identify.mirror_check import calibrated_machine
@@ -42,7 +43,9 @@ class Assessment:
     each measurement. `findings` has the most severe first. `held_out` is the cross-validated rms error; if it is
     None, `not_held_out` gives the reason. `blocks` holds the errors of contiguous blocks that were held out, from which
     the `bound` is derived. `halves` compares fits of two halves of the workspace. `searched` is the
-    outcome of the global search, if one was run.
+    outcome of the global search, if one was run. `cleaned` is the fit that was tested, and `first` the fit before any
+    outliers or jumps were allowed for, if there was one. `causes` are those of the findings that came from elsewhere
+    than the tests of this fit. `effects` describes the fitted effects, and `notes` are sentences about them.
     """
 
     accuracy: ToolUncertainty
@@ -54,7 +57,12 @@ class Assessment:
     blocks: HeldOutBlocks | None
     bound: ErrorBound | None
     halves: HalvesComparison | None
+    cleaned: CleanedFit
     searched: GlobalSearchResult | None = None
+    first: Estimate | None = None
+    causes: Sequence[Finding] = ()
+    effects: Sequence[Record] = ()
+    notes: Sequence[str] = ()
 
     @property
     def verdict(self) -> str:
@@ -63,7 +71,9 @@ class Assessment:
 
     def with_findings(self, more: Sequence[Finding]) -> "Assessment":
         """Return a copy that also holds the findings `more`. They come first among those of equal severity."""
-        return replace(self, findings=most_severe_first([*more, *self.findings]))
+        return replace(
+            self, findings=most_severe_first([*more, *self.findings]), causes=[*more, *self.causes]
+        )
 
 
 def most_severe_first(findings: Sequence[Finding]) -> list[Finding]:
@@ -86,7 +96,9 @@ def assess(
         if searched
         else estimate(problem or problem_of(machine, tables, options), progress=progress)
     )
-    assessment = replace(assess_fit(cleaned_fit(fitted, [], progress), progress), searched=searched)
+    assessment = replace(
+        assess_fit(cleaned_fit(fitted, [], progress), progress), searched=searched, first=fitted
+    )
     rivals = searched.rivals if searched else []
     return assessment.with_findings(list(verdict.rival_findings(assessment.accuracy.fitted, rivals)))
 
@@ -137,4 +149,5 @@ def assess_fit(cleaned: CleanedFit, progress: Progress) -> Assessment:
         if blocks and examination
         else None,
         examination.halves if examination else None,
+        cleaned,
     )

@@ -7,15 +7,17 @@ The fits without each block are made on the linearised model, so they cost littl
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from calib.arrays import Array
 from calib.identify.estimator import Estimate
+from calib.identify.problem import Problem
 from calib.identify.rms_error import pooled_rms, scored_unit
 from calib.measurements.configurations import configuration_labels
 from calib.trust.linearised_fit import LinearisedFit, LinearisedRows
-from calib.trust.run_order import RunOrder, run_orders
+from calib.trust.run_order import run_orders
 from calib.trust.validation import FOLDS
 
 # Both limits are on leverage: the variance with which the other rows predict a reading, over that of its noise. They
@@ -29,6 +31,14 @@ _MAX_BLOCK_LEVERAGE = 1.0
 _MAX_LEVERAGE = 100.0
 
 
+class _BlockFit(NamedTuple):
+    """A block's mask for each measurement, the `step` to the fit without it, and that fit's `inverse` normal matrix."""
+
+    masks: list[Array]
+    step: Array
+    inverse: Array
+
+
 @dataclass(frozen=True)
 class HeldOutBlocks:
     """The residuals of a fit, each from the fit without the row's block. Each list has an entry for each measurement.
@@ -36,6 +46,7 @@ class HeldOutBlocks:
     `rows` are the rows that were held out, and `residuals` (rows of the table, channels) holds their residuals. The
     other rows keep those of the whole fit. `squares` holds each noise group's sum of squared held-out residuals, in
     units of its noise. `readings` is their number, and `expected` is the sum that independent noise would give.
+    `fits` are the linearised fits without each block.
     """
 
     fitted: Estimate
@@ -44,6 +55,8 @@ class HeldOutBlocks:
     squares: Array
     readings: Array
     expected: Array
+    linearised: LinearisedFit
+    fits: list[_BlockFit]
 
     def _with_references(self) -> list[Array]:
         """Return the held-out rows together with the rows that give them their zero."""
@@ -57,6 +70,21 @@ class HeldOutBlocks:
     def rms(self) -> float:
         """The rms error of the held-out rows."""
         return pooled_rms(self.fitted.problem.measurements, self.residuals, self._with_references())
+
+    def rms_without(self, unknowns: Array) -> float:
+        """Return what `rms` would be if the unknowns with these indices were held at their nominal values."""
+        fitted, residuals = self.fitted, [own.copy() for own in self.residuals]
+        root, offsets = fitted.posterior.covariance_root[unknowns], fitted.point.offsets[unknowns]
+        for masks, step, inverse in self.fits:
+            # This is the cheapest further step that brings those offsets to zero.
+            linked = inverse @ root.T
+            step = step - linked @ np.linalg.lstsq(root @ linked, offsets + root @ step, rcond=1e-14)[0]
+            for index, (part, mask) in enumerate(zip(self.linearised.parts, masks, strict=True)):
+                if len(chosen := np.flatnonzero(mask & np.isin(part.rows, self.rows[index]))):
+                    residuals[index][part.rows[chosen]] = _stepped_residuals(
+                        fitted, index, part, chosen, step
+                    )
+        return pooled_rms(fitted.problem.measurements, residuals, self._with_references())
 
     @property
     def nominal_rms(self) -> float:
@@ -89,8 +117,12 @@ def held_out_blocks(fitted: Estimate, linearised: LinearisedFit) -> HeldOutBlock
     # The whitened residuals and the leverages of the fitted rows. Both stay zero in rows that are not scored.
     whitened, leverages = ([np.zeros(part.residuals.shape) for part in parts] for _ in range(2))
     scored = [np.zeros(len(part.rows), dtype=bool) for part in parts]
-    for masks, step, block_leverages in _fits_without_blocks(fitted, linearised):
-        for index, (part, mask, leverage) in enumerate(zip(parts, masks, block_leverages, strict=True)):
+    fits = list(_fits_without_blocks(fitted, linearised))
+    for masks, step, inverse in fits:
+        for index, (part, mask) in enumerate(zip(parts, masks, strict=True)):
+            design = part.design[mask]
+            flat = design.reshape(design.shape[0] * design.shape[1], design.shape[2])
+            leverage = np.abs((flat @ inverse * flat).sum(axis=1)).reshape(design.shape[:2])
             predictable = leverage.mean(axis=1) < _MAX_LEVERAGE
             if len(chosen := np.flatnonzero(mask)[predictable]):
                 scored[index][chosen], leverages[index][chosen] = True, leverage[predictable]
@@ -109,18 +141,16 @@ def held_out_blocks(fitted: Estimate, linearised: LinearisedFit) -> HeldOutBlock
         if m.unit == unit and not m.implied
     ):
         return None
-    return HeldOutBlocks(fitted, rows, residuals, squares, counts, counts + spread)
+    return HeldOutBlocks(fitted, rows, residuals, squares, counts, counts + spread, linearised, fits)
 
 
-def _fits_without_blocks(
-    fitted: Estimate, linearised: LinearisedFit
-) -> Iterator[tuple[list[Array], Array, list[Array]]]:
-    """Yield each block's mask for each measurement, the step to the fit without it, and its readings' leverages."""
+def _fits_without_blocks(fitted: Estimate, linearised: LinearisedFit) -> Iterator[_BlockFit]:
+    """Yield the fit without each block."""
     parts, prior = linearised.parts, linearised.prior
     normal, gradient = _normal_equations(parts, [np.ones(len(part.rows), dtype=bool) for part in parts])
     normal, gradient = normal + prior[:, 1:].T @ prior[:, 1:], gradient + prior[:, 1:].T @ prior[:, 0]
     runs = run_orders(fitted.problem.measurements)
-    places = _places_in_setups(fitted, runs)
+    places = places_in_setups(fitted.problem)
     pending = [(fold / FOLDS, (fold + 1) / FOLDS, run) for fold in range(FOLDS) for run in runs.values()]
     while pending:
         start, end, run = pending.pop()
@@ -135,9 +165,7 @@ def _fits_without_blocks(
             middle = inside[len(inside) // 2]
             pending += [(start, middle, run), (middle, end, run)]
         else:
-            designs = [part.design[mask] for part, mask in zip(parts, masks, strict=True)]
-            leverages = [np.abs((design @ inverse * design).sum(axis=2)) for design in designs]
-            yield masks, -inverse @ (gradient - own_gradient), leverages
+            yield _BlockFit(masks, -inverse @ (gradient - own_gradient), inverse)
 
 
 def _stepped_residuals(
@@ -165,23 +193,24 @@ def _normal_equations(parts: Sequence[LinearisedRows], masks: Sequence[Array]) -
     return normal, gradient
 
 
-def _places_in_setups(fitted: Estimate, runs: dict[int, RunOrder]) -> list[Array]:
+def places_in_setups(problem: Problem) -> list[Array]:
     """Return how far through its set-up each fitted row was measured, from 0 to 1, for each measurement.
 
     The repeats of a configuration get the place of its first visit, so that they are held out together. A row that
     gives others their zero gets −1, and is never held out.
     """
-    problem, places = fitted.problem, {}
-    for given, run in runs.items():
+    places = {}
+    for given, run in run_orders(problem.measurements).items():
+        ranks = np.argsort(np.argsort(run.elapsed, kind="stable"))
         in_run = np.full(len(run.table), np.nan)
         # The user's measurement comes first. Its encoders then follow it, except in rows that hold only joints.
         for index, rows_in_run in run.in_run.items():
             measurement, rows = problem.measurements[index], problem.used[index]
             own = np.full(len(rows), -1.0)
-            for chosen in _rows_by_setup(fitted, index, rows):
+            for chosen in _rows_by_setup(problem, index, rows):
                 labels = configuration_labels(measurement, rows[chosen])
                 first_visits = np.full(labels.max() + 1, np.inf)
-                np.minimum.at(first_visits, labels, run.stops_of(index)[rows[chosen]])
+                np.minimum.at(first_visits, labels, ranks[rows_in_run[rows[chosen]]])
                 own[chosen] = (np.argsort(np.argsort(first_visits))[labels] + 0.5) / len(first_visits)
             if index == given:
                 in_run[rows_in_run[rows]] = own
@@ -189,10 +218,10 @@ def _places_in_setups(fitted: Estimate, runs: dict[int, RunOrder]) -> list[Array
     return [places[index] for index in range(len(places))]
 
 
-def _rows_by_setup(fitted: Estimate, index: int, rows: Array) -> Iterator[Array]:
+def _rows_by_setup(problem: Problem, index: int, rows: Array) -> Iterator[Array]:
     """Yield a mask of `rows` for each set-up, within which the joints' zeros are constant too."""
-    measurement = fitted.problem.measurements[index]
-    zeros = [effect.shapes[index][rows, 0] for effect in fitted.problem.effects if index in effect.shapes]
+    measurement = problem.measurements[index]
+    zeros = [effect.shapes[index][rows, 0] for effect in problem.effects if index in effect.shapes]
     keys = np.column_stack([measurement.setup_indices()[rows], *zeros])
     setups = np.where(
         measurement.reference_rows()[rows], -1, np.unique(keys, axis=0, return_inverse=True)[1].ravel()

@@ -18,6 +18,7 @@ from calib.model.table_configurations import OutOfReach
 from calib.tables.table import Table
 from calib.trust.assessment import Assessment, assess, assess_fit, most_severe_first, problem_of
 from calib.trust.cleaning import fit_with_gross_jumps
+from calib.trust.effects.refit import with_effects_fitted
 from calib.trust.file_mistakes.search import find_file_mistake, is_clearly_better
 from calib.trust.findings import Finding
 from calib.trust.plausibility import plausibility_findings
@@ -38,11 +39,15 @@ def calibrate(
     """Fit the machine to the tables and return the assessment of that fit.
 
     If the tables fit only after a mistake is undone, the result shows that fit. It is rejected, and names the
-    mistake. `origins` says which files the command that corrects a table must name.
+    mistake. `origins` says which files the command that corrects a table must name. Effects are fitted last, so that
+    they cannot hide a mistake.
     """
+    wanted = options.wanted_effects(machine)
     if not options.validate:
-        return assess(machine, tables, options, progress)
-    return _Calibration(machine, tables, origins, options, progress).run()
+        rigid = assess(machine, tables, options, progress)
+    else:
+        rigid = _Calibration(machine, tables, origins, options, progress).run()
+    return with_effects_fitted(rigid, wanted, progress)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 from calib.arrays import Array, rms, subsample
 from calib.errors import InputError
 from calib.identify.estimator import Estimate
-from calib.identify.frame_ambiguity import tool_twists
+from calib.identify.frame_ambiguity import tool_twists, without_frame_changes
 from calib.identify.identifiability import Identifiability
 from calib.model.machine import Machine
 from calib.model.region import WorkspaceSample, region_coordinates, sample_workspace
@@ -88,18 +88,49 @@ class ToolUncertainty:
         """
         return self._twists(self.workspace.states, False)
 
+    @cached_property
+    def _covariance(self) -> Array:
+        """The covariance of the free parameters and then of the fitted effects, which can make up for each other."""
+        problem = self.fitted.problem
+        own = np.r_[(slice(len(problem.free)), *problem.modelled_slices)]
+        return self.fitted.covariance[np.ix_(own, own)]
+
+    def _with_effects(self, twists: Array, states: Array, scaling: bool = False) -> Array:
+        """Return the parameters' `twists` at `states`, followed by those of the terms of the fitted effects."""
+        if not (modelled := self.fitted.problem.modelled):
+            return twists
+        kinematics = self.machine.kinematics
+        situation = self.machine.effects.situation(states[:, : kinematics.sensed], states)
+        assembly = kinematics.assembly(states, self.machine.joints)
+        by_joints = assembly.total_twist(assembly.platform)
+        # The conditions are the reference ones, at which the machine has not grown.
+        by_terms = [
+            by_joints[:, :, [situation.number(effect.joint)]] * effect.errors(situation, root)[:, None]
+            if effect.joint
+            else np.zeros((len(states), 6, root.shape[1]))
+            for effect, root, _ in modelled
+        ]
+        frames = self.knowledge.frames
+        return np.dstack(
+            [twists, without_frame_changes(kinematics, assembly, np.dstack(by_terms), frames, scaling)]
+        )
+
     def errors_where_measured(self, draws: int) -> Array:
         """Return the tool's position errors (draws, states) where it was measured, for draws from the posterior."""
         states = self.visited[subsample(np.arange(len(self.visited)), _FALLBACK_SAMPLES)]
-        variances, directions = np.linalg.eigh(self.knowledge.covariance)
+        variances, directions = np.linalg.eigh(self._covariance)
         normal = np.random.default_rng(0).standard_normal((len(variances), draws))
         offsets = directions * np.sqrt(np.abs(variances)) @ normal
-        return np.linalg.norm(self._twists(states, False)[:, :3] @ offsets, axis=1).T
+        return np.linalg.norm(
+            self._with_effects(self._twists(states, False), states)[:, :3] @ offsets, axis=1
+        ).T
 
     @cached_property
     def sigmas(self) -> tuple[Array, Array]:
         """The σ of position (mm) and of orientation (degrees) at each sample, in the worst direction."""
-        return worst_direction_sigmas(self.twists, self.knowledge.covariance)
+        return worst_direction_sigmas(
+            self._with_effects(self.twists, self.workspace.states), self._covariance
+        )
 
     @cached_property
     def typical_position_sigmas(self) -> tuple[float, float]:
@@ -107,8 +138,12 @@ class ToolUncertainty:
 
         If only angles were measured, the machine's overall size is not identifiable and is left out.
         """
-        twists = self._twists(self.workspace.states, True) if self.knowledge.scaling.size else self.twists
-        covariance = self.knowledge.covariance
+        states, scaling, covariance = (
+            self.workspace.states,
+            bool(self.knowledge.scaling.size),
+            self._covariance,
+        )
+        twists = self._with_effects(self._twists(states, True) if scaling else self.twists, states, scaling)
         return rms(worst_direction_sigmas(twists, covariance)[0]), rms(
             worst_direction_sigmas(twists, np.eye(len(covariance)))[0]
         )

@@ -176,8 +176,10 @@ def is_change_significant(fitted: Estimate) -> bool:
     """Return whether the fitted geometry differs significantly from the nominal one.
 
     The nominal geometry may itself come from a fit like this one. The χ² statistic is therefore halved, as for the
-    difference between two fits of equal covariance.
+    difference between two fits of equal covariance. A machine that has gained effects has changed in any case.
     """
+    if fitted.problem.modelled:
+        return True
     offsets = fitted.point.offsets[: (count := len(fitted.problem.free))]
     squares = (
         offsets @ np.linalg.lstsq(fitted.covariance[:count, :count], offsets, rcond=1e-30)[0] if count else 0

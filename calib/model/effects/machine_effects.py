@@ -105,14 +105,17 @@ class Effects:
         return np.hstack([poses[:, :3] / (1 + self.growth(conditions))[:, None], poses[:, 3:]])
 
     def notes(self, conditions: Conditions) -> list[str]:
-        """Return a sentence for each thing that the effects need and the `conditions` do not state."""
+        """Return the `assumptions`, and a sentence on any effects that have no size yet."""
         unsized = listing(f"{name} of {joint}" if joint else name for name, joint in self.unsized)
+        note = f"The machine file gives no size for {unsized}, so that is left out until a fit finds it."
+        return self.assumptions(conditions) + [note] * bool(self.unsized)
+
+    def assumptions(self, conditions: Conditions) -> list[str]:
+        """Return a sentence for each thing that the effects need and the `conditions` do not state."""
         return [
             *self._direction_notes(conditions),
             *self._payload_notes(conditions.payload),
             *self._temperature_notes(conditions.temperature),
-            *[f"The machine file gives no size for {unsized}, so that is left out until a fit finds it."]
-            * bool(self.unsized),
         ]
 
     def _direction_notes(self, conditions: Conditions) -> Iterator[str]:

@@ -9,7 +9,8 @@ import numpy as np
 from calib.arrays import Array
 from calib.identify.effects import EffectTerms
 from calib.identify.estimator import Estimate
-from calib.measurements.implied_encoders import encoders_of
+from calib.identify.fitted_effects import situations_of, terms_of
+from calib.model.effects.kinds import Effect, Scale, Situation
 from calib.model.winches import cable_per_reading, gearing
 from calib.trust.findings import two_digit_text
 from calib.trust.linearised_fit import linearise_fit
@@ -18,9 +19,6 @@ from calib.trust.significance import Regression, TermTest
 
 # The tuning values below are round values chosen by judgement.
 
-# The smallest move that sets a joint's direction of travel, as a share of the joint's scale. With less, encoder
-# noise counts as a reversal. With more, short real moves are missed.
-MIN_MOVE = 1e-4
 # A fitted fault above its limit is not reported, because it more likely stands in for an error of the model. Higher
 # limits give such false diagnoses, and lower ones hide gross real faults.
 LARGEST_ERROR = 0.04  # backlash, drift or cyclic error, as a share of the joint's scale
@@ -118,36 +116,15 @@ class FaultCatalogue:
         )
 
     @cached_property
-    def directions(self) -> list[Array]:
-        """The direction in which each joint last moved, (rows, configurations, joints), for each measurement."""
-        return [self._directions_of(index) for index in range(len(self.parts))]
+    def situations(self) -> list[list[Situation]]:
+        """The situation of each configuration of each measurement, in all its rows."""
+        return situations_of(self.fitted)
 
-    def _directions_of(self, index: int) -> Array:
-        """Return the direction in which each joint last moved, (rows, configurations, joints).
-
-        A direction is +1 or −1, or 0 before the joint's first move. The rows are taken to be in the order of
-        measurement.
-        """
-        measurement = self.measurements[index]
-        found = encoders_of(self.measurements, index)
-        if found and len(found[1].extra_rows) and len(measurement.configuration_suffixes) == 1:
-            # The machine also went through the rows that hold only joints.
-            number, encoders = found
-            directions = np.zeros(measurement.readings.shape)
-            directions[:, :1] = self._directions_of(number)[
-                encoders.own_rows[encoders.rows_in_run(measurement), 0]
-            ]
-            return directions
-        visited = measurement.readings[:, : len(measurement.configuration_suffixes)]
-        sequence = visited.reshape(-1, visited.shape[2])
-        moves = np.diff(sequence, axis=0, prepend=sequence[:1])
-        signs = np.sign(moves) * (np.abs(moves) > MIN_MOVE * self.scales[: visited.shape[2]])
-        last_move = np.maximum.accumulate(np.arange(len(signs))[:, None] * (signs != 0), axis=0)
-        directions = np.zeros(measurement.readings.shape)
-        directions[:, : visited.shape[1]] = np.take_along_axis(signs, last_move, axis=0).reshape(
-            visited.shape
-        )
-        return directions
+    def terms_of(self, effect: Effect) -> Array:
+        """Return the terms of an effect, one for each of its sizes, in the unit of its joint's errors."""
+        terms = terms_of(effect, self.situations)
+        # A scale is a fraction whatever the joint reads in. Other sizes are wanted in mm of cable.
+        return self.effect_terms(terms) / (1 if isinstance(effect, Scale) else self.gains[terms.joints[0]])
 
     def error_unit(self, joint: int) -> str:
         """Return the unit of a fitted error in the joint."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from calib.model.effects.kinds import Backlash, Scale
 from calib.trust.faults.catalogue import (
     LARGEST_ERROR,
     LARGEST_OFFSET,
@@ -30,10 +31,11 @@ def _backlash(catalogue: FaultCatalogue, joint: int) -> Fault:
     return Fault(
         "backlash",
         name,
-        catalogue.joint_error_terms([joint], lambda index: catalogue.directions[index][:, :, [joint]] / 2),
+        catalogue.terms_of(Backlash(name, np.zeros(1))),
         lambda sizes: f"backlash of {two_digit_text(abs(sizes[0]), catalogue.error_unit(joint))} in {name}",
         lambda _: (
-            f"Take up the backlash in {name}, or end each of its moves in the same direction; then measure again."
+            f"Take up the backlash in {name}, or end each of its moves in the same direction; then measure again. "
+            "To compensate for it instead, fit with --effects auto."
         ),
         LARGEST_ERROR * catalogue.error_scale(joint),
     )
@@ -55,9 +57,7 @@ def _scale(catalogue: FaultCatalogue, joint: int) -> Fault:
     return Fault(
         "scale",
         name,
-        catalogue.joint_error_terms(
-            [joint], lambda index: (readings[index][:, :, [joint]] - middle) * catalogue.gains[joint]
-        ),
+        catalogue.terms_of(Scale(name, np.zeros(1), middle)),
         lambda sizes: f"wrong scale in {name}: it moves {more_or_less(sizes[0])} than it reads",
         advise,
         LARGEST_SCALE,

@@ -14,6 +14,7 @@ import numpy as np
 from calib.arrays import Array
 from calib.trust.faults.catalogue import Fault, FaultCatalogue
 from calib.trust.faults.smooth import SmoothErrors
+from calib.trust.marginal_likelihood import likeliest_addition
 from calib.trust.significance import Regression
 
 # The tuning values below were chosen by judgement, and checked on the simulations of test_rivals.py.
@@ -29,9 +30,6 @@ _SMOOTH_SURCHARGE = 2.0
 PARAMETER_BONUS = 4.0
 # The most parts of an account. More take longer, and fewer leave more of a real machine's errors to count as noise.
 _MAX_PARTS = 8
-# The variances that are tried for the sizes of a part, relative to that at which its clearest term equals the noise.
-# They reach from a part that is lost in the noise to one of exact data. Finer steps take longer and gain little.
-_VARIANCES = np.logspace(-1, 12, 53)
 
 
 class Part(NamedTuple):
@@ -128,27 +126,9 @@ class Rivals:
         return account
 
     def _best_size(self, account: Account, part: Part) -> tuple[float, Array]:
-        """Return the change of cost if `part` joins the account with its likeliest variance, and a matrix R.
-
-        The part then explains the products P R Rᵀ Pᵀ, where P are the products with its columns.
-        """
-        products, weights = account.products, part.weights
-        values, vectors = np.linalg.eigh(
-            products[np.ix_(part.columns, part.columns)] * np.outer(weights, weights)
-        )
-        if values[-1] <= 0:
-            return np.inf, np.zeros((len(weights), 0))
-        # Smaller eigenvalues are rounding errors.
-        kept = values > 1e-10 * values[-1]
-        values, vectors = values[kept], vectors[:, kept] * weights[:, None]
-        variances = _VARIANCES[:, None] / values[-1]
-        shrunk = variances / (1 + variances * values)
-        squares = max(products[0, 0], 0)
-        left = np.maximum(squares - shrunk @ (products[0, part.columns] @ vectors) ** 2, 0)
-        changes = self._dof * np.log((left + self._floor) / (squares + self._floor))
-        changes += np.log1p(variances * values).sum(axis=1)
-        best = changes.argmin()
-        return float(changes[best] + part.price), vectors * np.sqrt(shrunk[best])
+        """Return the change of cost if `part` joins the account, and the `root` of that `Addition`."""
+        addition = likeliest_addition(account.products, part.columns, part.weights, self._dof, self._floor)
+        return addition.change + part.price, addition.root
 
     def _extended(self, account: Account, part: Part) -> Account:
         change, root = self._best_size(account, part)

@@ -82,7 +82,9 @@ def with_jumps(catalogue: FaultCatalogue, problem: Problem) -> tuple[Problem, li
     if not jumps:
         return problem, []
     fresh = Problem.of(problem.machine, problem.measurements, problem.options)
-    fresh = replace(fresh, effects=problem.effects, known_changes=problem.known_changes)
+    fresh = replace(
+        fresh, effects=problem.effects, modelled=problem.modelled, known_changes=problem.known_changes
+    )
     if start := problem.initial_point:  # A global search has found a better start than the nominal geometry.
         fresh = fresh.starting_from(start_values, fresh.setups, start.states)
     return fresh, jumps

@@ -1,0 +1,216 @@
+"""The linearised fit with the terms of every possible effect, reduced to the products of its columns.
+
+The repeats of a configuration share whatever the model lacks there, so they count as one. Their means form one
+*stratum*. The differences between them form another, in which only the direction of approach, the payload and the
+temperature can show.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from calib.arrays import Array
+from calib.measurements.configurations import configuration_labels
+from calib.trust.blocks import places_in_setups
+from calib.trust.linearised_fit import LinearisedFit
+from calib.trust.validation import FOLDS
+
+# The values below are round values chosen by judgement.
+
+# Each fold holds this many contiguous blocks of the run. With one, a fold could hold the only sweep of a joint, whose
+# effects the other folds cannot show. With many, errors that drift slowly would carry over into the held-out rows.
+_BLOCKS_PER_FOLD = 3
+# Residuals below this share of the first ones may be errors of the linearisation, so explaining them gains nothing.
+_LINEARISATION_ERROR = 0.003
+
+# The prior σ of some columns of a stratum. Column 0 holds the residuals, so the first term is column 1.
+Sigmas = Mapping[int, float]
+
+
+class Readings(NamedTuple):
+    """Whitened readings: their `residuals`, their Jacobian `design` by the geometry, and the `terms` of the effects.
+
+    `groups` holds each reading's noise group, `folds` its fold or −1, and `shares` how much of an independent reading
+    it is. `prior` holds the equations of the geometry's priors, each a residual followed by its Jacobian.
+    """
+
+    residuals: Array
+    design: Array
+    terms: Array
+    groups: Array
+    folds: Array
+    shares: Array
+    prior: Array
+
+
+class Repeats:
+    """The readings of a linearised fit, in the order of its measurements, rows and channels, grouped into repeats."""
+
+    def __init__(self, linearised: LinearisedFit) -> None:
+        self._linearised, problem = linearised, linearised.problem
+        keys, groups, folds, first = [], [], [], 0
+        for index, (measurement, part, places) in enumerate(
+            zip(problem.measurements, linearised.parts, places_in_setups(problem), strict=True)
+        ):
+            channels = len(measurement.channels)
+            features = [
+                configuration_labels(measurement, part.rows),
+                measurement.feature_indices()[part.rows],
+                measurement.setup_indices()[part.rows],
+            ]
+            labels = np.unique(features, axis=1, return_inverse=True)[1].ravel()
+            keys.append(first + (labels[:, None] * channels + np.arange(channels)).ravel())
+            first += (labels.max() + 1) * channels
+            groups.append(np.tile(problem.channel_values(index, np.arange(len(problem.groups))), len(labels)))
+            blocks = np.floor(places * FOLDS * _BLOCKS_PER_FOLD)
+            folds.append(np.where(places < 0, -1, blocks % FOLDS).repeat(channels))
+        self._keys, self._groups, self._folds = (
+            np.concatenate(own).astype(int) for own in (keys, groups, folds)
+        )
+        self._shares = self.stacked([part.shares[:, :, None] for part in linearised.parts])[:, 0]
+        self._present = (self._shares > 0) * 1.0
+        self._counts = np.bincount(self._keys, self._present)
+        weights = self._present / np.maximum(self._counts, 1)[self._keys]
+        self._mean = sparse.csr_array((weights, (self._keys, np.arange(len(weights)))))
+        self.residuals = self.stacked([part.residuals[:, :, None] for part in linearised.parts])[:, 0]
+        self.design = self.stacked([part.design for part in linearised.parts])
+
+    @staticmethod
+    def stacked(arrays: Sequence[Array]) -> Array:
+        """Return one array (rows, channels, n) for each measurement as (readings, n)."""
+        return np.vstack([own.reshape(own.shape[0] * own.shape[1], own.shape[2]) for own in arrays])
+
+    def means(self, residuals: Array, terms: Array) -> Readings:
+        """Return the stratum of the means of the repeats."""
+        firsts = np.unique(self._keys, return_index=True)[1]
+        residuals, design, terms, shares = (
+            self._mean @ own for own in (residuals, self.design, terms, self._shares)
+        )
+        return Readings(
+            residuals,
+            design,
+            terms,
+            self._groups[firsts],
+            self._folds[firsts],
+            shares,
+            self._linearised.prior,
+        )
+
+    def differences(self, terms: Array) -> Readings:
+        """Return the stratum of the differences of the repeats from their means. The geometry has no part in it."""
+        counts = self._counts[self._keys]
+        kept = (counts > 1) & (self._present > 0)
+        residuals, terms = ((own - (self._mean @ own)[self._keys])[kept] for own in (self.residuals, terms))
+        shares = self._shares[kept] * (1 - 1 / counts[kept])
+        return Readings(
+            residuals, terms[:, :0], terms, self._groups[kept], self._folds[kept], shares, np.zeros((0, 1))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """Some `readings`, with the noise of each group multiplied by its entry in `scales`, which is at least `floors`."""
+
+    readings: Readings
+    scales: Array
+    floors: Array
+
+    @cached_property
+    def _rows(self) -> Array:
+        """The weighted residuals, terms and design, side by side."""
+        own = self.readings
+        return np.column_stack([own.residuals, own.terms, own.design]) / self.scales[own.groups, None]
+
+    @cached_property
+    def _geometry(self) -> Array:
+        """The columns of `_rows` that hold the design."""
+        return np.arange(1 + self.readings.terms.shape[1], self._rows.shape[1])
+
+    @cached_property
+    def _by_fold(self) -> list[Array]:
+        """The products of the columns in each fold, and last in the rows that are never held out."""
+        parts = [self._rows[self.readings.folds == fold] for fold in (*range(FOLDS), -1)]
+        products = [part.T @ part for part in parts]
+        columns = np.append(0, self._geometry)
+        products[-1][np.ix_(columns, columns)] += self.readings.prior.T @ self.readings.prior
+        return products
+
+    @cached_property
+    def _total(self) -> Array:
+        return np.sum(self._by_fold, axis=0)
+
+    @cached_property
+    def _geometry_inverse(self) -> Array:
+        return np.linalg.pinv(self._total[np.ix_(self._geometry, self._geometry)], 1e-14, hermitian=True)
+
+    @cached_property
+    def products(self) -> Array:
+        """The products of the residuals and the terms, without what a change of the geometry would explain."""
+        count = 1 + self.readings.terms.shape[1]
+        mixed = self._total[:count, count:]
+        return self._total[:count, :count] - mixed @ self._geometry_inverse @ mixed.T
+
+    @cached_property
+    def dof(self) -> float:
+        """The degrees of freedom that the geometry leaves."""
+        prior = self.readings.prior[:, 1:]
+        fitted = len(self._geometry) - np.sum(self._geometry_inverse * (prior.T @ prior))
+        return float(self.readings.shares.sum() - fitted)
+
+    @cached_property
+    def floor(self) -> float:
+        """The sum of squares below which nothing is worth explaining."""
+        least = max(self.dof, 1) * float(((self.floors / self.scales) ** 2).max())
+        return max(least, _LINEARISATION_ERROR**2 * self.products[0, 0])
+
+    def _with_priors(self, products: Array, sigmas: Sigmas, noise: float) -> tuple[Array, Array]:
+        """Return the columns of the chosen terms and of the geometry, and their normal matrix with the priors."""
+        columns = np.append(list(sigmas), self._geometry).astype(int)
+        normal = products[np.ix_(columns, columns)]
+        weights = np.append(noise / np.array(list(sigmas.values())) ** 2, np.zeros(len(self._geometry)))
+        return columns, normal + np.diag(weights + 1e-13 * np.diag(normal) + 1e-300)
+
+    def products_given(self, sigmas: Sigmas, noise: float) -> Array:
+        """Return the `products` without what terms with these prior `sigmas` explain, given the `noise`."""
+        if not sigmas:
+            return self.products
+        columns = list(sigmas)
+        mixed = self.products[columns] * (np.array(list(sigmas.values())) / np.sqrt(noise))[:, None]
+        normal = mixed[:, columns] * np.array(list(sigmas.values())) / np.sqrt(noise)
+        normal += np.diag(1 + 1e-12 * np.diag(normal))
+        explained = linalg.solve_triangular(np.linalg.cholesky(normal), mixed, lower=True, check_finite=False)
+        return self.products - explained.T @ explained
+
+    def held_out_squares(self, sigmas: Sigmas, noise: float) -> float:
+        """Return the sum of squares of each fold's residuals, in the fit of these terms to the other folds."""
+        squares = 0.0
+        for held in self._by_fold[:FOLDS]:
+            columns = np.append(list(sigmas), self._geometry).astype(int)
+            normal = self._with_priors(self._total, sigmas, noise)[1] - held[np.ix_(columns, columns)]
+            step = -np.linalg.solve(normal, self._total[columns, 0] - held[columns, 0])
+            squares += held[0, 0] + 2 * step @ held[columns, 0] + step @ held[np.ix_(columns, columns)] @ step
+        return squares
+
+    def solution(self, sigmas: Sigmas, noise: float) -> tuple[Array, Array]:
+        """Return the best size of every term, which is zero unless it is in `sigmas`, and the step of the geometry."""
+        columns, normal = self._with_priors(self._total, sigmas, noise)
+        step, sizes = (
+            -np.linalg.solve(normal, self._total[columns, 0]),
+            np.zeros(1 + self.readings.terms.shape[1]),
+        )
+        sizes[list(sigmas)] = step[: len(sigmas)]
+        return sizes[1:], step[len(sigmas) :]
+
+    def scales_given(self, sigmas: Sigmas, noise: float) -> Array:
+        """Return the `scales` that the residuals show once the terms with these prior `sigmas` are fitted."""
+        columns, normal = self._with_priors(self._total, sigmas, noise)
+        design, inverse, groups = self._rows[:, columns], np.linalg.inv(normal), self.readings.groups
+        left = self._rows[:, 0] - design @ (inverse @ self._total[columns, 0])
+        spare = self.readings.shares - np.einsum("ij,ij->i", design @ inverse, design)
+        squares, dof = (np.bincount(groups, own, len(self.scales)) for own in (left**2, spare))
+        # One reading's worth of the old scale steadies a group that has next to no degrees of freedom.
+        return np.maximum(self.scales * np.sqrt((squares + noise) / (np.maximum(dof, 0) + 1)), self.floors)
