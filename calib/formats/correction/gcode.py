@@ -45,8 +45,9 @@ _SETTING_CODES = {201, 203, 205, 207, 566, 593, 600, 906, 907, 913, 914, 915}
 # M codes after which it is not known how the joints last moved: changes of tool, pallet or filament, pauses that park
 # the tool, probing, and switching the motors off.
 _DISTURBING_CODES = {6, 18, 25, 48, 60, 81, 84, 125, 226, 240, 401, 402, 600, 601, 701, 702}
+_BACKLASH_CODE = 425  # the M code for a printer's own backlash compensation
 # The comment on each move that takes up backlash. It also marks a program as corrected.
-_TAKE_UP = "; take up backlash (calib)"
+_TAKE_UP = "; take up backlash, added by calib"
 
 
 class ProgramOptions(NamedTuple):
@@ -98,6 +99,7 @@ class _State:
     extruded: float = 0.0
     relative_extrusion: bool = False
     known_directions: bool = False
+    backlash_lines: list[int] = field(default_factory=list)  # the lines that set the firmware's compensation
     moves: list[_Move] = field(default_factory=list)
 
 
@@ -115,10 +117,12 @@ def correct_program(
 
     `machine` is the calibrated machine, and `nominal` is the one that the controller runs. `file` is for messages.
     """
-    lines, kinematics = text.split("\n"), machine.kinematics
+    # The axes are the controller's. A calibrated machine may move a little in others too, as a SCARA with a tilted
+    # axis.
+    lines, kinematics = text.split("\n"), nominal.kinematics
     moving = kinematics.movable_coordinates
     offset = np.append(options.origin, np.zeros(3))
-    home = kinematics.home_pose() - offset
+    home = machine.kinematics.home_pose() - offset
     state = _State(np.where(moving & (np.arange(6) < 3), np.nan, home))
     for number, line in enumerate(lines, start=1):
         try:
@@ -145,6 +149,11 @@ def correct_program(
     for angle in range(5, 2, -1):
         given[angle] &= kinematics.undetermined_coordinates(given & (np.arange(6) != angle))[angle]
     corrector, take_ups = PoseCorrector(machine, nominal, given), 0
+    if state.backlash_lines and corrector.backlash.any():
+        cause = f"M{_BACKLASH_CODE} changes the firmware's backlash compensation, which could then act twice"
+        raise InputError(
+            cause, "Remove it, and keep the setting of the measurements.", file, state.backlash_lines[0]
+        )
     for move, pieces in zip(moves, split(corrector, path, options.tolerance), strict=True):
         lines[move.line - 1] = "\n".join(_corrected_lines(move, pieces, offset, given))
         take_ups += sum(piece.is_take_up for piece in pieces)
@@ -197,6 +206,7 @@ def _read_line(state: _State, line: str, number: int, moving: Array) -> None:
     values = {letter: value for letter, value, _ in words if letter in _AXES + "E"}
     _check_m_codes(m_codes, values)
     state.relative_extrusion = 83 in m_codes or (state.relative_extrusion and 82 not in m_codes)
+    state.backlash_lines += [number] * (_BACKLASH_CODE in m_codes)
     # On a printer, a T word by itself changes the tool.
     changes_tool = not g_codes and not m_codes and any(letter == "T" for letter, _, _ in words)
     if 28 in g_codes or changes_tool or _DISTURBING_CODES.intersection(m_codes):

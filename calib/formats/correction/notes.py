@@ -11,7 +11,7 @@ from calib.model.effects import Conditions
 from calib.model.effects.kinds import Compliance, Thermal
 
 # The entries of a controller's inventory by which it compensates its joints itself.
-_OWN_COMPENSATION = ("COMP_FILE", "BACKLASH")
+_OWN_COMPENSATION = ("COMP_FILE", "BACKLASH", "M425", "$160")
 
 
 def table_notes(corrector: PoseCorrector, conditions: Conditions) -> list[str]:
@@ -68,7 +68,7 @@ def _backlash_notes(corrector: PoseCorrector, unknown_at: Sequence[int], take_up
         return
     if take_ups:
         yield (
-            f"Added {counted(take_ups, 'short move')} to take up backlash. Path blending would round them off, "
+            f"Added {counted(take_ups, 'short move')} to take up backlash. Path blending would round such moves off, "
             "so limit it, as with G61 or G64 P."
         )
     yield (

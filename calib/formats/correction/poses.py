@@ -54,7 +54,7 @@ class PoseCorrector:
     @property
     def sets_every_joint(self) -> bool:
         """Whether a commanded pose can give each joint any reading, whatever the others have."""
-        kinematics = self.machine.kinematics
+        kinematics = self.nominal.kinematics
         return not kinematics.redundancy and kinematics.sensed <= kinematics.movable_coordinates.sum()
 
     def solve(self, poses: Array, conditions: Conditions) -> tuple[Array, Array]:

@@ -12,6 +12,8 @@ from tests import closed_form as cf
 from tests.calib.formats.helpers import calibrated
 from tests.machines import machine
 
+pytestmark = pytest.mark.filterwarnings("ignore:Mind that:UserWarning")
+
 
 @pytest.fixture(scope="module")
 def delta():
@@ -114,3 +116,11 @@ def test_from_a_printers_file_back_to_it(cli, cases):
 def test_a_line_that_is_no_move_leaves_the_position_alone(delta, tmp_path, line):
     first, *rest = corrected(delta, tmp_path, "G1 X-50 Y0 Z10\nY20\n").splitlines()
     assert corrected(delta, tmp_path, f"G1 X-50 Y0 Z10\n{line}\nY20\n").splitlines() == [first, line, *rest]
+
+
+def test_a_scara_whose_axis_leans_keeps_its_c_axis(tmp_path):
+    result = calibrated(machine("scara"), lean2_x=0.05, offset4=0.3)
+    text = corrected(result, tmp_path, "G0 X450 Y-30 Z230 C40\n")
+    sent = pd.DataFrame([re.fullmatch(r"G0 X(\S+) Y(\S+) Z(\S+) C(\S+)\n", text).groups()], dtype=float)
+    tool = reached(result, sent.set_axis(["x", "y", "z", "yaw"], axis="columns"))
+    np.testing.assert_allclose(tool[["x", "y", "z", "yaw"]], [[450, -30, 230, 40]], atol=2e-4)

@@ -209,6 +209,13 @@ def test_the_limits_hold_for_the_motor_with_its_backlash(tmp_path):
         corrected(result, tmp_path, text)
 
 
+def test_the_firmware_may_not_take_up_the_backlash_again(tmp_path):
+    text = "G0 X0 Y0 Z5\nM425 F1\n"
+    assert "M425 F1" in corrected(rigid("linear-delta"), tmp_path, text)
+    with pytest.raises(calib.InputError, match=r"line 2: M425 .*twice"):
+        corrected(result_with(backlash(PLAY)), tmp_path, text)
+
+
 def test_a_wave_too_short_to_follow_is_refused(tmp_path):
     result = result_with(effect("cyclic", "q1", period=1e-5, sine=1e-7))
     with pytest.raises(calib.InputError, match=r"line 2: .*cannot be followed within 0.005 mm"):
