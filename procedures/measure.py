@@ -52,6 +52,7 @@ def _procedure_command(name: str, *own: Callable) -> Callable:
         options.free,
         options.fix,
         options.sigma,
+        options.effects,
         options.no_report,
         options.as_json,
     )
@@ -78,7 +79,7 @@ def _run(
     from acquisition.runs.wiring import Wiring
 
     wiring = Wiring(*(given.pop(key) for key in ("controller", "gauge", "simulate", "seed", "feed")))
-    keywords = {key: value for key in ("free", "fix", "sigma") if (value := given.pop(key))}
+    keywords = {key: value for key in ("free", "fix", "sigma", "effects") if (value := given.pop(key))}
     routine = ROUTINES[name](
         **{key: list(value) if isinstance(value, tuple) else value for key, value in given.items()}
     )

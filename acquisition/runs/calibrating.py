@@ -1,6 +1,6 @@
 """A whole calibration: run a guided procedure, fit its table, and write the result folder."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,10 +36,10 @@ def calibrate(
     """Measure, fit, and save the result in `folder` beside the journal. `keywords` are those of `calib.fit`."""
     require_no_result(folder)
     # Check the fit's options first, so that a misspelt one is not found only after an hour of measuring.
-    options = Options.of(
-        **{key: keywords[key] for key in ("free", "fix", "sigma", "frame", "estimator") if key in keywords}
-    )
+    checked = ("free", "fix", "sigma", "frame", "estimator", "effects")
+    options = Options.of(**{key: keywords[key] for key in checked if key in keywords})
     options.free_parameters(machine)
+    replace(options, prior=keywords.get("prior", True)).wanted_effects(machine)
     running, table = measure(routine, machine, folder, wiring, operator, options)
     result = fit(running, save_and_reload(table, folder), **routine.fit_options() | keywords)
     save_result_in_place(result, folder, report, _job_measure_table(routine, wiring))

@@ -31,6 +31,7 @@ from acquisition.simulation.gauges import VirtualGauge
 from acquisition.simulation.true_effects import journal_entry
 from calib.errors import InputError, counted
 from calib.formats.controllers.base import NamedValues
+from calib.formats.controllers.compensation import recorded_tables, same_tables
 from calib.identify.options import Options
 from calib.model.machine import Machine
 from calib.model.machine_file import parse_machine, with_values
@@ -174,15 +175,19 @@ def _require_same_geometry(
     controller: Controller, header: Row, running: Machine, settings: NamedValues
 ) -> None:
     """Raise InputError unless the controller runs the geometry that the readings in a journal were worked out with."""
+    began_with = parse_machine(header["running"], running.file)
     if recorded := header.get("settings"):
-        if changed := differing_keys(settings, recorded, controller.resolution):
+        changed = differing_keys(settings, recorded, controller.resolution)
+        tables = zip(recorded_tables(began_with), recorded_tables(running), strict=True)
+        changed += ["COMP_FILE" for then, now in tables if then is not None and not same_tables(then, now)]
+        if changed:
             raise controller.address.error(
                 f"its geometry has changed since this run began ({changed[0]})",
                 "Restore it, or name a new folder.",
             )
         return
     # A journal holds no settings if the controller's geometry could not be read when the run began.
-    assumed = parse_machine(header["running"], running.file).kinematics.parameters
+    assumed = began_with.kinematics.parameters
     if changed := differing_keys(dict(running.kinematics.parameters), dict(assumed), _SMALLEST_DIFFERENCE):
         raise controller.address.error(
             f"this run began with the machine file's geometry, but the controller has another ({changed[0]})",
@@ -205,7 +210,7 @@ def _running_machine(controller: Controller) -> tuple[Machine, NamedValues]:
     reading = controller.read_geometry()
     for message in reading.messages(geometry_changes=False):
         controller.warn(message)
-    values = controller.parameters_from_settings(reading)
+    machine, values = controller.machine_under(reading), controller.parameters_from_settings(reading)
     if changed := differing_keys(
         values, dict(machine.kinematics.parameters), max(controller.resolution, _SMALLEST_DIFFERENCE)
     ):

@@ -59,6 +59,6 @@ def recheck(
         if modelled < errors["after"]:
             sentence += (
                 f". The calibrated machine with its effects predicts them to {format_number(modelled, unit)}. "
-                "The rest is what the controller does not hold, and 'calib correct' can allow for it."
+                "The rest comes from effects that the controller does not hold."
             )
     return sentence

@@ -22,6 +22,9 @@ _GROSS_MISS = 0.03
 # Checking starts when there are this many more readings than unknowns of the set-up (the placement of instrument and
 # markers). With fewer, the set-up may still be wrong. With more, more rows go unchecked.
 _MIN_SPARE_READINGS = 6
+# Rows whose joints agree within this share of their scales are at one pose. Less takes the encoders' noise for a move,
+# and more takes close poses for one.
+_SAME_POSE = 1e-3
 
 
 def suspect_miss_of_last_row(measurement: Measurement) -> float:
@@ -31,10 +34,8 @@ def suspect_miss_of_last_row(measurement: Measurement) -> float:
     Bayesian fit of the earlier rows, with the priors of the machine file.
     """
     machine, earlier, unit = measurement.machine, measurement.rows[:-1], measurement.unit
-    if (
-        measurement.unknowns
-        and measurement.present[earlier].sum() < len(measurement.unknowns) + _MIN_SPARE_READINGS
-    ):
+    distinct_readings = measurement.present[_without_repeats(measurement, earlier)].sum()
+    if measurement.unknowns and distinct_readings < len(measurement.unknowns) + _MIN_SPARE_READINGS:
         return 0.0
     residuals, jacobian = _linearised(measurement, earlier)
     earlier_residuals, design = residuals[:-1].ravel(), jacobian[:-1].reshape(-1, jacobian.shape[2])
@@ -56,6 +57,14 @@ def suspect_miss_of_last_row(measurement: Measurement) -> float:
     return float(misses.max()) * bool(
         (misses > np.clip(_SUSPECT_SIGMAS * predicted_sigmas, _MIN_SUSPECT_MISS[unit], gross)).any()
     )
+
+
+def _without_repeats(measurement: Measurement, rows: Array) -> Array:
+    """Return the `rows` without those that repeat an earlier pose, which say nothing new about the set-up."""
+    joints = measurement.readings[rows] / measurement.kinematics.joint_scales
+    same = (np.abs(joints[:, None] - joints) < _SAME_POSE).all(axis=(2, 3))
+    features = measurement.feature_indices()[rows]
+    return rows[~np.tril(same & (features[:, None] == features), -1).any(axis=1)]
 
 
 def _linearised(measurement: Measurement, earlier: Array) -> tuple[Array, Array]:

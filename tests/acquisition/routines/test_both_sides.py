@@ -1,5 +1,7 @@
 """Measuring from both sides, and the directions that a run records."""
 
+import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import calib
 from acquisition.runs.journal import Journal
 from acquisition.simulation.controller import VirtualController
 from calib.model.effects.conditions import directions_of_travel
+from tests.acquisition.simulation.test_true_effects import backlash
 from tests.acquisition.stand_ins.base import on_terminal
 from tests.acquisition.stand_ins.marlin import Marlin
 from tests.machines import TEXTS, edited, machine
@@ -65,3 +68,38 @@ def test_what_cannot_be_done_from_both_sides_is_refused(cli, options, message):
     Path("m.toml").write_text(TEXTS["five-bar"])
     run = cli("measure", "poses", "m.toml", "--both-sides", *options, "--yes", "--out", "run", code=2)
     assert message in run.stderr and not Path("run").exists()
+
+
+def test_a_repeated_pose_does_not_make_the_next_one_doubtful(tmp_path, capsys):
+    acquisition.measure_poses(
+        machine("linear-delta"), tmp_path, count=4, both_sides=True, simulate=True, yes=True
+    )
+    said = capsys.readouterr().err
+    assert "Step 8 of 8" in said and "Doubtful" not in said
+
+
+@pytest.mark.slow
+def test_hidden_backlash_is_found_and_does_not_flatter_the_check(cli):
+    sizes = {"q1": 0.1, "q3": 0.25}
+    Path("m.toml").write_text(TEXTS["linear-delta"])
+    Path("hidden.toml").write_text("".join(backlash(size, joint) for joint, size in sizes.items()))
+    options = "--count", 12, "--both-sides", "--effects", "auto", "--yes", "--no-report", "--json"
+    run = cli(
+        "measure", "poses", "m.toml", "--controller", "virtual:?effects=hidden.toml", *options, "--out", "run"
+    )
+    found = {effect["joint"]: effect for effect in json.loads(run.stdout)["effects"]}
+    assert found.keys() == sizes.keys() and "Doubtful" not in run.stderr
+    for joint, effect in found.items():
+        assert effect["name"] == "backlash" and abs(effect["size"] - sizes[joint]) < 3 * effect["std"] < 0.03
+    said = cli("apply", "run", "--simulate", "--yes", "--check").stdout
+    now, old, modelled = map(float, re.findall(r"([\d.]+) mm", said))
+    assert modelled < 0.03 < 0.1 < now < old / 2
+    (repeat,) = json.loads(cli("run", "run/job.toml", "--json").stdout)
+    assert {effect.joint for effect in calib.load_result(repeat["folder"]).machine.effects} == sizes.keys()
+
+
+def test_a_misspelt_effect_is_refused_before_anything_is_measured(cli):
+    Path("m.toml").write_text(TEXTS["five-bar"])
+    for effects in ("baklash", "backlash:q9"):
+        cli("measure", "poses", "m.toml", "--simulate", "--effects", effects, "--yes", "--out", "run", code=2)
+    assert not Path("run").exists()
