@@ -4,12 +4,13 @@ A new table is the one that was in force during the measurements, plus what undo
 worked out from the machine file's record and not from the present files, so a second export adds nothing twice.
 """
 
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.arrays import Array
+from calib.arrays import Array, rms
 from calib.errors import InputError, listing
 from calib.formats.controllers.base import FormatContext, LoadedConfig
 from calib.formats.controllers.compensation import (
@@ -26,6 +27,7 @@ from calib.formats.controllers.linuxcnc.format import joint_unit
 from calib.formats.export.nearest_geometry import NearestGeometry
 from calib.formats.export.refit import export_cost
 from calib.model.effects import Conditions, Effects
+from calib.model.kinematics import Kinematics
 from calib.model.machine import Machine
 
 # Entries are added until the table is this near (mm or degrees) to the exact shifts. A smaller value makes longer
@@ -34,8 +36,9 @@ _TABLE_TOLERANCE = 1e-4
 # The exact shifts are sampled at this many places in the workspace, and again over the whole travel. More take longer,
 # and fewer could miss a short wave. It is about sixteen for each entry, chosen by judgement.
 _SAMPLES = 4001
-# An error outside the workspace counts this much when the entries are placed. With more, travel that is hardly used
-# takes entries from the workspace, and with less it is hardly compensated. A round value chosen by judgement.
+# An error just outside the workspace counts this much when the entries are placed, and less further out. With more,
+# travel that is hardly used takes entries from the workspace, and with less it is hardly compensated. A round value
+# chosen by judgement.
 _OUTSIDE_WEIGHT = 0.02
 # The workspace is known from samples, which stop short of its rim. So each joint's range in it is widened by this share
 # at both ends. More spreads the entries thinner. A round value chosen by judgement.
@@ -53,12 +56,14 @@ class _Leg:
     effects: those that its table is to undo.
     number: its index among our joints.
     scale: the controller's joint travel for one unit of our reading.
+    used: values of our joint that span the workspace.
     """
 
     machine: Machine
     effects: Effects
     number: int
     scale: float
+    used: Array
 
     @property
     def switch(self) -> float:
@@ -78,9 +83,9 @@ class _Leg:
             columns.append(commanded + shifts(earlier, commanded)[:, column] - places)
         return np.column_stack(columns)
 
-    def table(self, earlier: Array, commands: Array) -> Array:
-        """Return the table over the joint's travel. It is finest where our joint has the values `commands`."""
-        used, limits = self.places(commands), self.places(np.array(self.machine.limits())[:, self.number])
+    def table(self, earlier: Array) -> Array:
+        """Return the table of `exact_shifts` over the joint's travel. It is finest in the workspace."""
+        used, limits = self.places(self.used), self.places(np.array(self.machine.limits())[:, self.number])
         length = max(float(np.ptp(used)), 1.0)
         inner = (used.min() - _RIM * length, used.max() + _RIM * length)
         # Without a limit, the table goes on for the length of the workspace again.
@@ -90,7 +95,8 @@ class _Leg:
             [np.linspace(*inner, _SAMPLES), np.linspace(outer.min(), outer.max(), _SAMPLES), earlier[:, 0]]
         )
         places = np.unique(np.round(places / _LEAST_STEP)) * _LEAST_STEP
-        weights = np.where((places >= inner[0]) & (places <= inner[1]), 1.0, _OUTSIDE_WEIGHT)
+        outside = np.abs(places - np.clip(places, *inner)) / length
+        weights = np.where(outside > 0, _OUTSIDE_WEIGHT / (1 + outside**2), 1.0)
         return _fewest_entries(places, self.exact_shifts(earlier, places), weights)
 
 
@@ -103,11 +109,20 @@ def _fewest_entries(places: Array, exact: Array, weights: Array) -> Array:
     from scipy.interpolate import make_lsq_spline
 
     samples, chosen = np.column_stack([places, exact]), [0, len(places) - 1]
-    while (misses := np.abs(shifts(samples[chosen], places) - exact).max(axis=1)).max() > _TABLE_TOLERANCE:
+
+    def errors_in(span: slice) -> Array:
+        """Return the weighted errors of some samples, with 0 for those that are within the tolerance."""
+        misses = np.abs(shifts(samples[chosen], places[span]) - exact[span]).max(axis=1)
+        return misses * weights[span] * (misses > _TABLE_TOLERANCE)
+
+    errors = errors_in(slice(None))
+    while errors[worst := int(errors.argmax())]:
         if len(chosen) == MOST_ENTRIES:
             knots = places[[0, *chosen, -1]]
             return np.column_stack([places[chosen], make_lsq_spline(places, exact, knots, 1, weights).c])
-        chosen = sorted([*chosen, int((misses * weights * (misses > _TABLE_TOLERANCE)).argmax())])
+        chosen.insert(position := bisect(chosen, worst), worst)
+        between = slice(chosen[position - 1], chosen[position + 1])
+        errors[between] = errors_in(between)
     return samples[chosen]
 
 
@@ -189,15 +204,14 @@ def _joint_compensation(
     `home` is the joint's value at its switch in the exported geometry.
     """
     moved = replace(present, home=home)
-    if (
-        not leg.effects
-    ):  # The table only follows the joint's zero, so that it stays in its place on the screw.
+    if not leg.effects:
+        # The table only follows the joint's zero, so that it stays in its place on the screw.
         kept = recorded if present.replaced and recorded is not None else present.from_switch()
         new = moved if kept is None else _reusing(_installed(kept, moved, joint), present)
         return new, np.zeros(len(commands))
 
     def on_top_of(earlier: Array) -> JointCompensation:
-        return _reusing(_zero_at_switch(leg.table(earlier, commands), moved, joint), present)
+        return _reusing(_zero_at_switch(leg.table(earlier), moved, joint), present)
 
     earlier = _table_measured_with(
         recorded, present, lambda table: on_top_of(table).file == present.file, f"JOINT_{joint}", source
@@ -221,9 +235,11 @@ def with_compensation(
     target, settings = nearest.target, dict(nearest.settings)
     machine, misses, joints = target.machine, np.zeros(target.commands.shape), []
     held = [effect for effect in machine.effects if effect not in target.lost]
+    used = np.vstack([target.commands, (target.wider or target).commands])
     for joint, (number, recorded) in enumerate(zip(nearest.leg_order, recorded_tables(nominal), strict=True)):
         own = replace(machine.effects, entries=[e for e in held if e.joint == machine.joints[number]])
-        leg = _Leg(machine, own, number, nominal.kinematics.parameters.get(f"scale{number + 1}", 1.0))
+        scale = nominal.kinematics.parameters.get(f"scale{number + 1}", 1.0)
+        leg = _Leg(machine, own, number, scale, used[:, number])
         key = f"JOINT_{joint}.HOME_OFFSET"
         new, misses[:, number] = _joint_compensation(
             leg, target.commands[:, number], recorded, present[joint], settings[key], joint, source
@@ -233,16 +249,20 @@ def with_compensation(
     notes, cost = [*nearest.notes, *_notes(present, joints)], nearest.cost
     if held:
         cost = export_cost(replace(target, commands=target.commands - misses), nearest.parameters)
-        alone = replace(
-            target, commands=target.states[:, : misses.shape[1]] - misses, backlash=0 * target.backlash
-        )
-        own_cost = export_cost(alone, dict(machine.kinematics.parameters))
+        moved = _tool_movement(machine.kinematics, target.states, misses)
         notes.append(
             f"The compensation files hold {listing(dict.fromkeys(f'{e.name} of {e.joint}' for e in held), 6)}. "
-            f"They have at most {MOST_ENTRIES} entries each, and that resolution costs {own_cost['rms']:.4f} mm rms "
-            f"and {own_cost['worst']:.4f} mm at worst."
+            f"They have at most {MOST_ENTRIES} entries each, and that resolution costs {rms(moved):.4f} mm rms "
+            f"and {moved.max():.4f} mm at worst."
         )
     return replace(nearest, settings=settings, cost=cost, notes=notes), joints
+
+
+def _tool_movement(kinematics: Kinematics, states: Array, misses: Array) -> Array:
+    """Return how far (mm) the tool moves from each of the `states` if the joints are off by `misses`."""
+    moved = kinematics.track(states[:, : kinematics.sensed] + misses, states, kinematics.parameters)
+    distances = np.linalg.norm((kinematics.poses(moved) - kinematics.poses(states))[:, :3], axis=1)
+    return distances[~np.isnan(distances)]
 
 
 def _notes(present: Sequence[JointCompensation], new: Sequence[JointCompensation]) -> list[str]:
@@ -253,8 +273,12 @@ def _notes(present: Sequence[JointCompensation], new: Sequence[JointCompensation
         notes.append(
             f"The new compensation files include {listing(dict.fromkeys(own))}, which LinuxCNC then no longer reads."
         )
-    if any(not old.file and not same_tables(old.table, NO_SHIFT) for old, _ in pairs):
+    if any(not old.file and not same_tables(old.backlash, NO_SHIFT) for old, _ in pairs):
         notes.append("The new compensation files include BACKLASH, which LinuxCNC ignores beside a file.")
+    if pairs:
+        notes.append(
+            "Later measurements show only what the new compensation leaves, so import again before them."
+        )
     return notes
 
 
@@ -277,7 +301,7 @@ def compensation_as_text(
     unit, latches = joint_unit(machine.kind, context.get("unit", 1.0)), context.get("latch_directions", [])
     present = []
     for joint, (table, latch) in enumerate(zip(recorded, [*latches, *[""] * len(recorded)], strict=False)):
-        on = JointCompensation(None, unit, latch={"+": 1, "-": -1}.get(latch, 0))
+        on = JointCompensation(None, unit, backlash=NO_SHIFT, latch={"+": 1, "-": -1}.get(latch, 0))
         # The table is given no name, so that it is printed unless it is the same everywhere, as BACKLASH is.
         present.append(replace(on, table=NO_SHIFT if table is None else _installed(table, on, joint).table))
     nearest, joints = with_compensation(nearest, nominal, present, machine.file)
@@ -292,7 +316,8 @@ def compensation_as_text(
         return nearest, []
     notes = [
         "Save each joint's table beside the INI file, under its COMP_FILE name and without the marks such as '#0:'. "
-        "For joint 0, sed -n 's/^#0: //p' extracts it. An export with --update does all this for you."
+        "For joint 0, sed -n 's/^#0: //p' extracts it. It includes any present COMP_FILE and BACKLASH, so replace "
+        "those entries. An export with --update does all this for you."
     ]
     if any(table is None for table in recorded):
         notes.append(
