@@ -12,7 +12,7 @@ from calib.arguments import as_point, is_number, require_within
 from calib.errors import InputError
 from calib.files.text import decode, normalise_typography, read_bytes
 from calib.formats.correction import gcode
-from calib.formats.correction.notes import table_notes
+from calib.formats.correction.notes import configuration_notes, table_notes
 from calib.formats.correction.poses import PoseCorrector
 from calib.model.commanded_poses import POSE_UNITS
 from calib.model.effects.conditions import TEMPERATURES
@@ -100,10 +100,14 @@ def corrected_table(result: Result, poses: pd.DataFrame) -> pd.DataFrame:
     wanted, given = stacked_poses(columns, len(table))
     corrector = PoseCorrector(result.machine, result.nominal, given)
     conditions = corrector.conditions_in(table, wanted)
-    commanded = corrector.poses_to_command(wanted, *corrector.solve(wanted, conditions))
+    states, readings = corrector.solve(wanted, conditions)
+    commanded = corrector.poses_to_command(wanted, states, readings)
     require_reach(commanded[:, 0], table, columns)
     corrected = table_with_units(commanded, POSE_UNITS, poses.index)
-    corrected.attrs["notes"] = table_notes(corrector, conditions)
+    corrected.attrs["notes"] = [
+        *table_notes(corrector, conditions),
+        *configuration_notes(corrector, commanded, readings, table.lines),
+    ]
     return corrected
 
 

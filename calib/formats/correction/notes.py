@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from calib.arrays import Array
 from calib.errors import counted, listing
 from calib.formats.correction.poses import PoseCorrector
 from calib.formats.correction.toolpath import Toolpath
@@ -12,6 +13,9 @@ from calib.model.effects.kinds import Compliance, Thermal
 
 # The entries of a controller's inventory by which it compensates its joints itself.
 _OWN_COMPENSATION = ("COMP_FILE", "BACKLASH", "M425", "$160")
+# Two solutions are different configurations if a joint differs by more than this share of its scale (6° for an angle).
+# Solutions of one pose otherwise agree to rounding, so the value hardly matters. A round value chosen by judgement.
+_OTHER_CONFIGURATION = 0.1
 
 
 def table_notes(corrector: PoseCorrector, conditions: Conditions) -> list[str]:
@@ -23,6 +27,21 @@ def table_notes(corrector: PoseCorrector, conditions: Conditions) -> list[str]:
             "reverse: for such moves, correct a G-code program."
         )
     return notes
+
+
+def configuration_notes(corrector: PoseCorrector, targets: Array, readings: Array, lines: Array) -> list[str]:
+    """Return a note if an arm may reach the `targets` in another configuration than that of their `readings`."""
+    nominal = corrector.nominal.kinematics
+    if nominal.structure.closures or not corrector.sets_every_joint:
+        return []
+    chosen = nominal.inverse(targets, np.ones(targets.shape[1], dtype=bool))
+    apart = np.abs(corrector.steps(np.stack([readings, chosen], axis=1))[:, 0]) / nominal.joint_scales
+    unsettled = lines[(apart > _OTHER_CONFIGURATION).any(axis=1)]
+    note = (
+        f"The arm's configuration is not settled at line {listing(unsettled)}, and the correction holds for only one. "
+        "Set [home] in the machine file to the configuration that you use, away from any singularity, and fit again."
+    )
+    return [note] if unsettled.size else []
 
 
 def program_notes(corrector: PoseCorrector, path: Toolpath, lines: Sequence[int], take_ups: int) -> list[str]:

@@ -71,7 +71,7 @@ def split(corrector: PoseCorrector, path: Toolpath, tolerance: float) -> list[li
     raise path.error(
         int(stretches.moves[indices.min()]),
         f"this move cannot be followed within {tolerance:g} mm in {2**_MAX_HALVINGS} pieces",
-        "Keep it clear of singularities, divide it into shorter moves, or give a larger --tolerance.",
+        "Keep it and [home] clear of singularities, divide it into shorter moves, or give a larger --tolerance.",
     )
 
 

@@ -1,5 +1,6 @@
 import io
 import re
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 import calib
+from calib.model.machine_file import parse_machine
 from tests import closed_form as cf
 from tests.calib.formats.helpers import calibrated
 from tests.machines import machine
@@ -124,3 +126,21 @@ def test_a_scara_whose_axis_leans_keeps_its_c_axis(tmp_path):
     sent = pd.DataFrame([re.fullmatch(r"G0 X(\S+) Y(\S+) Z(\S+) C(\S+)\n", text).groups()], dtype=float)
     tool = reached(result, sent.set_axis(["x", "y", "z", "yaw"], axis="columns"))
     np.testing.assert_allclose(tool[["x", "y", "z", "yaw"]], [[450, -30, 230, 40]], atol=2e-4)
+
+
+def test_an_arm_whose_reference_configuration_is_singular_is_told_so():
+    result = calibrated(machine("arm"), a2=0.5, theta5=0.1)
+    joints = np.random.default_rng(0).uniform(-20, 20, (12, 6)) + np.array([0, -70, 0, 0, 0, 0])
+    joints[:, 4] = 0.02
+    wanted = pd.DataFrame(
+        cf.arm_poses(cf.values(result.machine), joints + np.eye(6)[4] * 60), columns=cf.POSE
+    )
+    assert "configuration" not in " ".join(calib.correct(result, wanted).attrs["notes"])
+    singular = {name: with_straight_wrist(getattr(result, name)) for name in ("machine", "nominal")}
+    wanted = pd.DataFrame(cf.arm_poses(cf.values(result.machine), joints), columns=cf.POSE)
+    notes = calib.correct(replace(result, **singular), wanted).attrs["notes"]
+    assert "configuration is not settled" in notes[-1]
+
+
+def with_straight_wrist(arm):
+    return parse_machine(arm.text.replace("q5 = 60", "q5 = 0"), arm.file)
