@@ -41,14 +41,16 @@ class CleanedFit(NamedTuple):
     examination: Examination | None
 
 
-def cleaned_fit(fitted: Estimate, jumps: Sequence[Jump], progress: Progress) -> CleanedFit:
+def cleaned_fit(
+    fitted: Estimate, jumps: Sequence[Jump], progress: Progress, seek_jumps: bool = True
+) -> CleanedFit:
     """Return the fit without its outliers and with its jumps. `jumps` are those that it holds already."""
     fitted, outliers = _without_outliers(fitted, progress)
     if not fitted.problem.options.validate:
         return CleanedFit(fitted, outliers, [], None)
     jumps, catalogue = list(jumps), _catalogue(fitted)
     # Steps would imitate a gauge that counts the wrong way, and anything at all where the model does not fit.
-    can_search = fits_at_all(fitted) and not any(reversed_gauge_findings(catalogue))
+    can_search = seek_jumps and fits_at_all(fitted) and not any(reversed_gauge_findings(catalogue))
     for _ in range(_MAX_JUMP_SEARCHES if can_search else 0):
         progress("looking for jumps")
         rows = rows_to_search(fitted)

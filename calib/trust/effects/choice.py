@@ -26,6 +26,8 @@ from calib.trust.linearised_fit import linearise_fit
 _MAX_CURVE_ENTRIES = 2e7
 # A curve has at most one wave for this many rows. With fewer rows, its short waves would follow noise on the joint.
 _ROWS_PER_WAVE = 2
+# An effect that shows between repeats is kept if it stands out of the remaining noise by two σ, which is this squared.
+_CLEAR_SQUARES = 4.0
 # A rotary joint's cyclic error is taken to be a harmonic of its turn if that explains this share of what the best
 # period does. A lower share would force a harmonic on a gear whose ratio is not a whole number.
 _NEARLY_AS_WELL = 0.97
@@ -177,9 +179,7 @@ class _Search:
         residuals, found, share = self._repeats.residuals, [], 1.0
         if repeats := self._among_repeats():
             found, share = self._chosen_effects(repeats), _share_left(repeats)
-            residuals = residuals + sum(
-                self._terms[own.family][:, : len(own.sizes)] @ own.sizes for own in found
-            )
+            residuals = residuals + sum(map(self._change_by, found))
         taken, selection = [own.family for own in found], None
         for _ in range(self._effort.rounds):
             before = selection
@@ -193,17 +193,31 @@ class _Search:
             self._fitted.posterior.covariance_root
             @ selection.stratum.solution(selection.sigmas(), selection.noise)[1]
         )
-        possible = [*taken, *selection.chosen]
-        impossible = [own for own in self._wanted if not any(_matches(own, family) for family in possible)]
-        return Choice(
-            found + self._chosen_effects(selection), impossible, step, min(share, _share_left(selection))
-        )
+        # What shows only because repeats agree closely may be lost in the error that remains, and is then left out.
+        noise = selection.noise * selection.stratum.scales.min() ** 2
+        found = [own for own in found if (self._change_by(own) ** 2).sum() > _CLEAR_SQUARES * noise]
+        impossible = [
+            own for own in self._wanted if not any(_matches(own, family) for family in selection.chosen)
+        ]
+        within = self._repeats.share_within_repeats
+        share_left = np.hypot(np.sqrt(within) * share, np.sqrt(1 - within) * _share_left(selection))
+        return Choice(found + self._chosen_effects(selection), impossible, step, float(share_left))
+
+    def _change_by(self, chosen: ChosenEffect) -> Array:
+        """Return the change that an effect makes to the whitened residuals."""
+        return self._terms[chosen.family][:, : len(chosen.sizes)] @ chosen.sizes
 
     def _chosen_effects(self, selection: Selection) -> list[ChosenEffect]:
         sizes, effects = selection.stratum.solution(selection.sigmas(), selection.noise)[0], []
         for family, (label, sigma) in selection.chosen.items():
             sigmas, first = sigma * family.priors[label], selection.first_columns[family] - 1
-            alike = selection.look_alikes(family) if self._effort.is_final else []
+            alike = []
+            if self._effort.is_final:
+                products = selection.products_without([family])
+                sigmas, alike = (
+                    sigmas[: selection.useful_terms(family, products)],
+                    selection.look_alikes(family, products),
+                )
             effects.append(ChosenEffect(family, sigmas, sizes[first : first + len(sigmas)], alike))
         return effects
 

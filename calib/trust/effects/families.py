@@ -17,6 +17,9 @@ from calib.trust.effects.curves import TURN, Travel, curve_spectra, curve_waves
 # A joint needs this many distinct positions for a curve or a wave, which would match almost any error at fewer. A
 # higher limit leaves coarse grids without them.
 _MIN_POSITIONS = 5
+# Backlash needs this many arrivals from each side. With fewer, it cannot be told from the joint's error at those stops,
+# however many rows are measured there while other joints move.
+_MIN_ARRIVALS = 3
 # The most waves in a curve. They reach the 64th harmonic of a turn, beyond the errors of common gears and encoders. The
 # time of a fit grows with the square of their number.
 MAX_WAVES = 128
@@ -133,8 +136,14 @@ def wave_family(joint: str, scale: float, travel: Travel, period: float) -> Fami
 
 
 def _backlash(situations: Sequence[Situation], joint: str, scale: float) -> Iterator[Family]:
-    directions = np.concatenate([own.conditions.directions[:, own.number(joint)] for own in situations])
-    if directions.min() < 0 < directions.max():
+    """Yield the backlash of a joint, if it came to rest from each side often enough."""
+    arrivals = []
+    for own in situations:
+        directions = own.conditions.directions[:, own.number(joint)]
+        has_moved = np.abs(np.diff(own.position(joint), prepend=np.inf)) > MIN_MOVE * scale
+        # A stated direction stands for an approach that the table does not show.
+        arrivals.append(directions[has_moved] if joint in own.conditions.from_order else directions)
+    if min((np.concatenate(arrivals) == side).sum() for side in (-1, 1)) >= _MIN_ARRIVALS:
         yield _single(Backlash(joint, np.zeros(1)), 2 * scale)
 
 

@@ -84,6 +84,12 @@ class Repeats:
         """Return one array (rows, channels, n) for each measurement as (readings, n)."""
         return np.vstack([own.reshape(own.shape[0] * own.shape[1], own.shape[2]) for own in arrays])
 
+    @property
+    def share_within_repeats(self) -> float:
+        """The share of the squared residuals that lies in the differences between repeats."""
+        differences = self.differences(self.design[:, :0]).residuals
+        return min(float(differences @ differences / (self.residuals @ self.residuals + 1e-300)), 1.0)
+
     def means(self, residuals: Array, terms: Array) -> Readings:
         """Return the stratum of the means of the repeats."""
         firsts = np.unique(self._keys, return_index=True)[1]

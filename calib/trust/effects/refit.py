@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from calib.arrays import Array
 from calib.errors import FitError, InputError
 from calib.identify.effects import ModelledEffect
 from calib.identify.estimator import Estimate, Progress, estimate
@@ -16,6 +17,7 @@ from calib.trust.assessment import Assessment, assess_fit
 from calib.trust.cleaning import CleanedFit, cleaned_fit
 from calib.trust.effects.choice import QUICK, THOROUGH, Choice, ChosenEffect, choose_effects
 from calib.trust.effects.report import condition_notes, effect_entries, impossible_text, suggestion
+from calib.trust.file_mistakes.search import is_clearly_better
 from calib.trust.plausibility import fits_at_all
 
 # The values below are round values chosen by judgement.
@@ -26,6 +28,9 @@ _WORTHWHILE_SHARE = 0.85
 # An effect of one or two terms is fitted with a prior this many times wider than the likeliest. That one would shrink
 # its size by a part of its error bar.
 _WIDENING = 5.0
+# Small jumps may show only once the effects are fitted, so they are sought again if the Jacobian has fewer entries than
+# this. Above it, that second search would take as long as all the rest.
+_MAX_SIZE_FOR_JUMPS = 1e6
 
 
 def with_effects_fitted(rigid: Assessment, wanted: Sequence[Wanted], progress: Progress) -> Assessment:
@@ -55,7 +60,8 @@ def with_effects_fitted(rigid: Assessment, wanted: Sequence[Wanted], progress: P
         return replace(rigid, notes=[*condition_notes(rigid.cleaned.fitted), *notes])
     try:
         refitted = _refitted(cleaned.fitted, choice, [*wanted, *declared], progress)
-        assessment = assess_fit(cleaned_fit(refitted, cleaned.jumps, progress), progress)
+        is_quick = refitted.posterior.linear.counts.sum() * len(refitted.point.offsets) < _MAX_SIZE_FOR_JUMPS
+        assessment = assess_fit(cleaned_fit(refitted, cleaned.jumps, progress, seek_jumps=is_quick), progress)
     except FitError:
         return replace(rigid, notes=["The fit with effects does not converge, so this result has none."])
     return replace(
@@ -83,7 +89,7 @@ def _with_true_jumps(
     A second payload, a warmer day or the other direction of approach can begin in the middle of a run, and then looks
     like a jump. So the jumps are sought again beside the effects that depend on those.
     """
-    if not (rigid.first and rigid.cleaned.jumps):
+    if not (rigid.first and rigid.cleaned.jumps and _conditions_change(rigid.first)):
         return rigid.cleaned
     names = [name for name in names if KINDS[name].condition]
     wanted = [own for own in wanted if KINDS[own.name].condition]
@@ -93,7 +99,9 @@ def _with_true_jumps(
         if not (choice := choose_effects(first, names, wanted, THOROUGH)).effects:
             return rigid.cleaned
         cleaned = cleaned_fit(_refitted(first, choice, wanted, progress), [], progress)
-        if len(cleaned.jumps) >= len(rigid.cleaned.jumps):
+        if len(cleaned.jumps) >= len(rigid.cleaned.jumps) or is_clearly_better(
+            rigid.cleaned.fitted, cleaned.fitted
+        ):
             return rigid.cleaned
         problem = replace(
             cleaned.fitted.problem, modelled=(), initial_point=rigid.first.problem.initial_point
@@ -101,6 +109,17 @@ def _with_true_jumps(
         return cleaned._replace(fitted=estimate(problem) if cleaned.jumps else first)
     except FitError:
         return rigid.cleaned
+
+
+def _conditions_change(fitted: Estimate) -> bool:
+    """Return whether the tables state more than one payload, temperature or direction of a joint."""
+    rows = []
+    for measurement in fitted.problem.measurements:
+        directions, payload, temperature, from_order = measurement.conditions()[0]
+        stated = ~np.isin(measurement.machine.joints, from_order)
+        rows.append(np.column_stack([directions * stated, payload, temperature]))
+    values = np.vstack(rows)
+    return bool((np.fmax.reduce(values) > np.fmin.reduce(values)).any())
 
 
 def _refitted(rigid: Estimate, choice: Choice, wanted: Sequence[Wanted], progress: Progress) -> Estimate:
@@ -124,7 +143,7 @@ def _refitted(rigid: Estimate, choice: Choice, wanted: Sequence[Wanted], progres
     return estimate(replace(problem, initial_point=start), progress=progress)
 
 
-def _final_sigmas(chosen: ChosenEffect, is_wanted: bool) -> np.ndarray:
+def _final_sigmas(chosen: ChosenEffect, is_wanted: bool) -> Array:
     """Return the prior σ of an effect's terms in the full fit."""
     if isinstance(chosen.family.effect, Curve | Compliance):
         return chosen.sigmas

@@ -34,6 +34,11 @@ _RIVAL_GAP = 3.5
 _MAX_TERMS_TOGETHER = 200
 # The offers that are tried on held-out blocks before the selection ends. With more, one would pass by luck.
 _MAX_TRIED = 3
+# The waves that a curve keeps in any case. Fewer would save no time, and would make its error bars too small.
+_MIN_WAVES = 12
+# A curve's shortest waves are left out if they explain less than this share of the squared error, however certain they
+# are. A lower share makes the fit of a long run much slower, for a gain that nobody would notice.
+_SPARED_SHARE = 0.02
 # The degrees of freedom below which nothing is chosen, since the noise could not be told from an effect.
 _MIN_DOF = 8
 
@@ -98,7 +103,7 @@ class Selection:
     def _without(self, families: Collection[Family]) -> Chosen:
         return {family: prior for family, prior in self.chosen.items() if family not in families}
 
-    def _products_without(self, families: Collection[Family]) -> Array:
+    def products_without(self, families: Collection[Family]) -> Array:
         return self.stratum.products_given(self.sigmas(self._without(families)), self.noise)
 
     def _offer(
@@ -170,7 +175,7 @@ class Selection:
     def revise(self) -> None:
         """Judge each chosen family given the others. Tune its prior, drop it, or replace it."""
         for family in list(self.chosen):
-            products, others = self._products_without([family]), self._without([family])
+            products, others = self.products_without([family]), self._without([family])
             present, best = (
                 self._offer(products, [family], *self.chosen[family]),
                 self._best_offer(products, family),
@@ -200,15 +205,36 @@ class Selection:
         """Return the gain that some of the chosen families bring together, given the others."""
         sigmas = self.sigmas({family: self.chosen[family] for family in families})
         columns, weights = np.array(list(sigmas)), np.array(list(sigmas.values()))
-        stratum, products = self.stratum, self._products_without(families)
+        stratum, products = self.stratum, self.products_without(families)
         return (
             -likeliest_addition(products, columns, weights, stratum.dof, stratum.floor, 1 / self.noise).change
             / 2
         )
 
-    def look_alikes(self, family: Family) -> list[Family]:
-        """Return the families that would do nearly as well in the place of a chosen `family`, the best first."""
-        products = self._products_without([family])
+    def useful_terms(self, family: Family, products: Array) -> int:
+        """Return how many of a chosen family's terms are worth fitting, given the `products` without that family.
+
+        The shortest waves of a curve are left out while that costs next to nothing.
+        """
+        label, sigma = self.chosen[family]
+        weights, first, stratum = family.priors[label], self.first_columns[family], self.stratum
+
+        def cost(count: int) -> float:
+            columns, variance = first + np.arange(count), sigma**2 / self.noise
+            return likeliest_addition(
+                products, columns, weights[:count], stratum.dof, stratum.floor, variance
+            ).change
+
+        count, allowed = (
+            len(weights),
+            cost(len(weights)) + max(2 * _NEEDED_TO_STAY, _SPARED_SHARE * stratum.dof),
+        )
+        while family.travel and count > _MIN_WAVES and cost(count * 7 // 8) < allowed:
+            count = count * 7 // 8
+        return count
+
+    def look_alikes(self, family: Family, products: Array) -> list[Family]:
+        """Return the families that would do nearly as well as a chosen `family`, given the `products` without it."""
         own = self._offer(products, [family], *self.chosen[family]).gain
         offers = [
             self._best_offer(products, rival)

@@ -102,7 +102,11 @@ def strongest_period(
     the variance of one residual.
     """
     travel, rows = np.ptp(positions), subsample(np.arange(len(positions)), _SCAN_ROWS)
-    power = np.abs(np.exp(2j * np.pi * np.outer(_CYCLES, positions[rows] / travel)) @ correlations[rows])
+    # The cycles are evenly spaced, so each wave is the one before times a fixed one. That is quicker than the formula.
+    phases = 2j * np.pi * positions[rows] / travel
+    waves = np.tile(np.exp((_CYCLES[1] - _CYCLES[0]) * phases), (len(_CYCLES), 1))
+    waves[0] = np.exp(_CYCLES[0] * phases)
+    power = np.abs(np.cumprod(waves, axis=0, out=waves) @ correlations[rows])
     peak = _CYCLES[np.argmax(power > _ALIAS_POWER * power.max())]
     # Refining a peak that is far from significant would waste time.
     if explained(travel / peak) >= 10 * noise:
