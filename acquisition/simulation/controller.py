@@ -199,4 +199,4 @@ class VirtualController(Controller):
             return dict(subject.machine.kinematics.parameters), []
         target = subject.target()
         values, cost = geometry_alone(target, subject.fixed)
-        return values, lost_effects_notes(target, values, cost)
+        return values, lost_effects_notes(target, cost)

@@ -14,20 +14,14 @@ from calib.results.provenance import REFIT_OR_FORCE, is_marked_stale
 from calib.trust.probe_sign import PROBE_SIGN_CODE
 from calib.trust.stale_rows import stale_message
 
-# A geometry that must do without the effects is refitted at no more than this many measured poses. More take longer,
-# and fewer let chance into the geometry. A round value chosen by judgement.
-_MAX_MEASURED = 1000
-# With fewer measured poses than this, it is refitted over the workspace alone. A refit to a few poses follows the
-# effects at those, and understates its cost between them. A round value chosen by judgement.
-_MIN_MEASURED = 200
-
 
 def calibration_to_export(result: Result) -> CalibrationToExport:
     """Return the calibrated and the nominal machine for an exporter, with the reachable samples of the workspace."""
     machine = result.machine
     fixed = machine.settings.keys() - free_parameters(result.to_dict()).keys()
-    measured = _measured_states(result) if machine.effects else None
-    return CalibrationToExport(machine, result.nominal, workspace_states(result), measured, fixed)
+    states = workspace_states(result)
+    measured = _measured_states(result, len(states)) if machine.effects else None
+    return CalibrationToExport(machine, result.nominal, states, measured, fixed)
 
 
 def machine_to_export(machine: Machine) -> CalibrationToExport:
@@ -36,13 +30,13 @@ def machine_to_export(machine: Machine) -> CalibrationToExport:
     return CalibrationToExport(machine, machine, workspace_states(machine), fixed=fixed)
 
 
-def _measured_states(result: Result) -> Array | None:
-    """Return the configurations that the fit used, or an even draw from them, or None if they are too few."""
+def _measured_states(result: Result, count: int) -> Array | None:
+    """Return up to `count` of the configurations that the fit used, drawn at random, or None if there are none."""
     rows = result.residuals[~result.residuals["outlier"].astype(bool)]
     readings = rows[[f"joint_{name}" for name in result.machine.joints]].dropna().drop_duplicates()
-    drawn = readings.sample(min(len(readings), _MAX_MEASURED), random_state=0).to_numpy(float)
-    if len(drawn) < _MIN_MEASURED:
+    if readings.empty:
         return None
+    drawn = readings.sample(min(len(readings), count), random_state=0).to_numpy(float)
     states = result.machine.kinematics.forward(drawn)
     return states[~np.isnan(states[:, 0])]
 

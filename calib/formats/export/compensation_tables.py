@@ -235,7 +235,7 @@ def with_compensation(
     target, settings = nearest.target, dict(nearest.settings)
     machine, misses, joints = target.machine, np.zeros(target.commands.shape), []
     held = [effect for effect in machine.effects if effect not in target.lost]
-    used = np.vstack([target.commands, (target.wider or target).commands])
+    used = target.commands
     for joint, (number, recorded) in enumerate(zip(nearest.leg_order, recorded_tables(nominal), strict=True)):
         own = replace(machine.effects, entries=[e for e in held if e.joint == machine.joints[number]])
         scale = nominal.kinematics.parameters.get(f"scale{number + 1}", 1.0)

@@ -41,7 +41,7 @@ class CalibrationToExport:
     machine: the calibrated machine.
     nominal: the machine before calibration, whose geometry the controller is taken to run.
     states: configurations of the calibrated machine that sample its workspace, (samples, variables).
-    measured: those at which it was measured. They are given only for a machine with effects, which are known there.
+    measured: some at which it was measured. They count too if effects are lost, since those are known best there.
     fixed: the parameters that the calibration was not free to change.
     """
 
@@ -53,10 +53,9 @@ class CalibrationToExport:
 
     def target(self, held: Sequence[Effect] = ()) -> Target:
         """Return what a format should reproduce, if it compensates the effects `held` by itself."""
-        workspace = Target.of(self.machine, self.states, held)
-        if self.measured is None or not workspace.lost:
-            return workspace
-        return replace(Target.of(self.machine, self.measured, held), wider=workspace)
+        if self.measured is None or all(effect in held for effect in self.machine.effects):
+            return Target.of(self.machine, self.states, held)
+        return Target.of(self.machine, np.vstack([self.states, self.measured]), held)
 
     def unchanged(self) -> "CalibrationToExport":
         """Return the calibration that would leave the controller with the nominal geometry."""

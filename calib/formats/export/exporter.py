@@ -144,7 +144,7 @@ def _export_listing(calibration: CalibrationToExport, name: str) -> Export:
     alone = geometry_listing(machine, values)
     if name not in RIGID_NAMES:
         others = "The formats json and c-header hold the effects."
-        return Export(write(alone), cost, [*lost_effects_notes(target, values, cost), others])
+        return Export(write(alone), cost, [*lost_effects_notes(target, cost), others])
     note = (
         f"The parameters go with the effects. A program that does not apply those should take {RIGID_NAMES[name]} "
         f"instead, which costs {cost['rms']:.4f} mm rms and {cost['worst']:.4f} mm at worst."
@@ -160,7 +160,7 @@ def _export_urdf(calibration: CalibrationToExport, update: Path | None) -> tuple
     parameters, notes = urdf_parameters(target, calibration.nominal)
     notes += urdf_notes(calibration.machine, update)
     cost = export_cost(target, parameters)
-    notes += lost_effects_notes(target, parameters, cost)
+    notes += lost_effects_notes(target, cost)
     if update:
         change = urdf_change(calibration.machine, parameters, update)
         return Export("", cost, notes), [change] * (change.new != change.old)

@@ -24,28 +24,22 @@ def geometry_alone(target: Target, fixed: Collection[str]) -> tuple[NamedValues,
     return values, export_cost(target, values)
 
 
-def lost_effects_notes(target: Target, parameters: NamedValues, cost: dict[str, float]) -> list[str]:
-    """Return what is left out, what that costs with the geometry `parameters`, and how to get the rest."""
+def lost_effects_notes(target: Target, cost: dict[str, float]) -> list[str]:
+    """Return what is left out, what that costs, and how to get the rest."""
     if not target.lost:
         return []
     kinds = listing(dict.fromkeys(effect.name for effect in target.lost), 6)
     sides = ", with backlash from both sides" * any(isinstance(effect, Backlash) for effect in target.lost)
-    notes = [
+    refitted = (
         f"It cannot hold the machine's effects ({kinds}), so the geometry is refitted to do best without them. "
         f"In all, the export costs {cost['rms']:.4f} mm rms and {cost['worst']:.4f} mm at worst "
-        f"{'at the measured poses' if target.wider else 'over the workspace'}{sides}."
-    ]
-    if target.wider:
-        wider = export_cost(target.wider, parameters)
-        notes.append(
-            f"Over the whole workspace, as far as the effects are known there, it costs {wider['rms']:.4f} mm rms "
-            f"and {wider['worst']:.4f} mm at worst."
-        )
+        f"over the workspace{sides}."
+    )
     advice = (
         "To compensate the effects too, leave the controller on the nominal geometry "
         "and correct the targets with 'calib correct'."
     )
-    return [*notes, *_condition_notes(target), advice]
+    return [refitted, *_condition_notes(target), advice]
 
 
 def _condition_notes(target: Target) -> list[str]:

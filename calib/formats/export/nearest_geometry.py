@@ -220,7 +220,7 @@ def find_nearest_geometry(target: Target, nominal: Machine, model: ControllerMod
         settings,
         parameters,
         cost,
-        notes + lost_effects_notes(target, parameters, cost),
+        notes + lost_effects_notes(target, cost),
         zero_changes,
         conventions.leg_order,
         target,

@@ -33,8 +33,6 @@ _MAX_REFIT_STEPS = 8
 # The refit ends once no value changes by this much (mm or degrees), which is the finest decimal that a controller's
 # format writes. A smaller value only adds steps, and a larger one could show in the exported digits.
 _REFIT_STEP_TOLERANCE = 1e-7
-# Where a geometry is refitted at the measured poses, an error elsewhere in the workspace counts this much.
-_WIDER_WEIGHT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,6 @@ class Target:
         there, from the middle of any backlash.
     backlash: the tool's further twist (samples, 6, joints) if a joint arrives in the positive direction.
     lost: the effects that the controller does not compensate.
-    wider: the same for the whole workspace, if the samples are the measured poses.
     """
 
     machine: Machine
@@ -54,7 +51,6 @@ class Target:
     commands: Array
     backlash: Array
     lost: Sequence[Effect] = ()
-    wider: "Target | None" = None
 
     @classmethod
     def of(cls, machine: Machine, states: Array, held: Sequence[Effect] = ()) -> "Target":
@@ -100,10 +96,6 @@ def refit_to_tool_poses(target: Target, parameters_of: Callable[[Array], NamedVa
     for _ in range(_MAX_REFIT_STEPS):
         parameters = parameters_of(values)
         errors, rates = _linearised(target, parameters)
-        if target.wider:
-            wider_errors, wider_rates = _linearised(target.wider, parameters)
-            errors = np.append(errors, _WIDER_WEIGHT * wider_errors)
-            rates = np.vstack([rates, _WIDER_WEIGHT * wider_rates])
         step = np.linalg.lstsq(
             np.vstack([rates @ parameter_jacobian, damping]),
             np.append(errors, damping @ (values - start)),

@@ -83,7 +83,7 @@ def export_kinematics(
     origins = origins_of(between(base, tidy_frames(np.array([*arm.axes[:5], flange]), arm.usual)))
     cost = export_cost(target, parameters)
     cost |= _position_errors(target, base, origins, nominal_tool)
-    notes += lost_effects_notes(target, parameters, cost)
+    notes += lost_effects_notes(target, cost)
     notes += _frame_notes(base, nominal_tool, between(flange, arm.after[0]))
     if not imported and model_of(nominal.usual) is None:
         notes.append(
