@@ -49,8 +49,8 @@ def at_the_machine(*commands):
 
 
 @contextmanager
-def ready(url):
-    with controller_for(url, imported(Path("machine.ini")), Operator(yes=True)) as controller:
+def ready(url, machine=None):
+    with controller_for(url, machine or imported(Path("machine.ini")), Operator(yes=True)) as controller:
         controller.home()
         yield controller
 

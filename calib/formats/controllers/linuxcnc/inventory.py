@@ -132,6 +132,7 @@ INVENTORY: list[InventoryEntry[LinuxcncConfig]] = [
     InventoryEntry("spindle-offset", "modelled", "moves the point that a hexapod's pose describes"),
     InventoryEntry("HOME_SEARCH_VEL", "modelled", "decides, with HOME_LATCH_VEL, how a joint is homed"),
     InventoryEntry("HOME_ABSOLUTE_ENCODER", "modelled", "adds HOME_OFFSET to the encoder's reading"),
+    InventoryEntry("COMP_FILE_TYPE", "modelled", "says whether a COMP_FILE holds positions or shifts"),
     InventoryEntry("G54", "modelled", "shifts programs, as G43 and G92 do, but not our moves with G53"),
     InventoryEntry(
         "[AXIS_0]",
