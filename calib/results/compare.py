@@ -10,8 +10,9 @@ from calib.identify.frame_ambiguity import tool_twists
 from calib.model.commanded_poses import POSE
 from calib.model.effects import Conditions
 from calib.model.machine import Machine
+from calib.model.winches import cable_per_reading
 from calib.reports.parameters import shown_std
-from calib.results.effect_sizes import effects_variance, effects_with_stds
+from calib.results.effect_sizes import effects_with_stds
 from calib.results.geometry_result import Result
 from calib.results.machine_or_result import workspace_states
 from calib.trust.tool_movement import (
@@ -28,6 +29,10 @@ _AGREEMENT_FACTOR = 2.5
 # Share of the workspace samples that both machines must reach. With less, different machines would be compared on a
 # small overlap. With more, samples lost at the edge could refuse a fair comparison. A round value chosen by judgement.
 _MIN_REACHED_SHARE = 0.5
+# The tool's variance in all three directions, as a multiple of that in the worst one, which a result stores. It must
+# lie between 1 and 3, and a larger value misses more changes. Rigid fits of a real hexapod and two arms gave 1.4 to
+# 1.6.
+_ALL_DIRECTIONS = 1.5
 
 
 def comparison_record(first: Machine | Result, second: Machine | Result) -> Record:
@@ -91,11 +96,25 @@ def _position_variance(result: Machine | Result, states: Array) -> float:
     """
     if isinstance(result, Machine):
         return 0.0
+    if fitted := result.to_dict().get("effects"):
+        # The stored covariance lacks the effects, whose errors largely cancel those of the geometry.
+        stored = _ALL_DIRECTIONS * float(np.mean(result.accuracy["position_std"] ** 2))
+        return stored + _backlash_variance(result.machine, fitted, states)
     twists = tool_twists(result.machine.kinematics, states, list(result.covariance.index), np.eye(12))[:, :3]
-    return effects_variance(result, states) + float(
+    return float(
         np.einsum("nai,ij,naj->", twists, result.covariance.to_numpy(float), twists, optimize=True)
         / len(states)
     )
+
+
+def _backlash_variance(machine: Machine, fitted: list[Record], states: Array) -> float:
+    """Return the mean square error (mm²) that the σ of the `fitted` backlash gives the tool's position."""
+    stds = {effect["joint"]: effect["std"] for effect in fitted if effect["name"] == "backlash"}
+    lags = np.array([stds.get(joint, 0.0) / 2 for joint in machine.joints]) / cable_per_reading(
+        machine.kinematics
+    )
+    assembly = machine.kinematics.assembly(states, machine.joints)
+    return float(((assembly.total_twist(assembly.platform)[:, :3] * lags) ** 2).sum() / len(states))
 
 
 def _parameters(source: Machine | Result) -> Record:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib.arrays import Array, rms
+from calib.arrays import Array
 from calib.files.records import Record
-from calib.model.effects import Conditions
-from calib.model.effects.kinds import Backlash, Compliance, Effect, Scale, Thermal
+from calib.model.effects.kinds import KINDS, Backlash, Cyclic, Effect, Scale, Thermal
 from calib.model.machine import Machine
+from calib.model.winches import cable_per_reading
 from calib.reports.text.machine import effect_label
 from calib.results.geometry_result import Result
 
@@ -18,8 +18,9 @@ _PPM = 1e6
 def effect_sizes(machine: Machine, states: Array) -> dict[str, Record]:
     """Return the `name`, `joint`, `size` and `unit` of each effect, under a label such as 'backlash of q1'.
 
-    Effects of one name on one joint count as one. Backlash, scale and the growth of the whole machine have the size
-    that the machine file gives. The size of any other effect is its rms error at the `states`.
+    Effects of one name on one joint count as one. Backlash, scale and thermal growth have their first size in the
+    machine file. Cyclic errors have their amplitude. A curve or a sag has its rms at the `states`, without the mean,
+    which cannot be told from the joint's zero. A winch's sizes are in mm of cable.
     """
     sizes = {}
     for key, group in _groups(machine).items():
@@ -30,61 +31,40 @@ def effect_sizes(machine: Machine, states: Array) -> dict[str, Record]:
 
 def effects_with_stds(source: Machine | Result, states: Array) -> dict[str, Record]:
     """Return `effect_sizes` with the `std` of each size, which is 0 for an effect that was not fitted."""
-    machine, shares = (
-        (source, {}) if isinstance(source, Machine) else (source.machine, _relative_stds(source))
-    )
-    return {
-        key: entry | {"std": shares.get(key, 0.0) * abs(entry["size"])}
-        for key, entry in effect_sizes(machine, states).items()
-    }
-
-
-def effects_variance(result: Result, states: Array) -> float:
-    """Return the mean square error of the tool's position (mm²) at `states` that the effects' error bars give.
-
-    A result does not store how the effects correlate, so each counts as independent of the others and of the geometry.
-    """
-    machine, shares, total = result.machine, _relative_stds(result), 0.0
-    if not shares:
-        return total
-    assembly = machine.kinematics.assembly(states, machine.joints)
-    rates, readings = assembly.total_twist(assembly.platform)[:, :3], states[:, : len(machine.joints)]
-    rising = Conditions.unknown(*readings.shape)._replace(directions=np.ones(readings.shape))
-    for key, group in _groups(machine).items():
-        errors = replace(machine.effects, entries=group).joint_errors(readings, states, rising)
-        total += float(np.nanmean(((shares.get(key, 0.0) * rates * errors[:, None]) ** 2).sum(axis=(1, 2))))
-    return total
-
-
-def _relative_stds(result: Result) -> dict[str, float]:
-    """Return the σ of each fitted effect as a share of its size. Results of older releases have none."""
-    fitted = result.to_dict().get("effects", [])
-    return {
-        effect_label(e["name"], e["joint"]): e["std"] / abs(e["size"])
-        for e in fitted
-        if e["size"] and e["std"]
-    }
+    sizes = effect_sizes(source if isinstance(source, Machine) else source.machine, states)
+    variances = dict.fromkeys(sizes, 0.0)
+    # Results of older releases have no such key.
+    for fitted in [] if isinstance(source, Machine) else source.to_dict().get("effects", []):
+        key = effect_label(fitted["name"], fitted["joint"])
+        if key not in sizes:
+            continue
+        if sizes[key]["unit"].endswith(" rms"):  # the fit took its rms over other poses
+            factor = sizes[key]["size"] / (fitted["size"] or np.inf)
+        else:
+            factor = _PPM if sizes[key]["unit"].startswith("ppm") else 1.0
+        variances[key] += (factor * fitted["std"]) ** 2
+    return {key: entry | {"std": float(np.sqrt(variances[key]))} for key, entry in sizes.items()}
 
 
 def _groups(machine: Machine) -> dict[str, list[Effect]]:
     groups: dict[str, list[Effect]] = {}
-    for effect in machine.effects:
+    kinds, joints = list(KINDS), ["", *machine.joints]
+    for effect in sorted(
+        machine.effects, key=lambda effect: (kinds.index(effect.name), joints.index(effect.joint))
+    ):
         groups.setdefault(effect_label(effect.name, effect.joint), []).append(effect)
     return groups
 
 
 def _size(machine: Machine, group: list[Effect], states: Array) -> tuple[float, str]:
     first, total = group[0], float(sum(effect.sizes[:1].sum() for effect in group))
-    if not first.joint:
-        return total * _PPM, "ppm/K"
-    unit = machine.structure.units[first.joint]
-    if isinstance(first, Backlash | Scale):
-        return (total, unit) if isinstance(first, Backlash) else (total * _PPM, "ppm")
-    readings, effects = states[:, : len(machine.joints)], replace(machine.effects, entries=group)
-    conditions = Conditions.unknown(*readings.shape)
-    if isinstance(first, Thermal):
-        conditions.temperature[:], unit = first.reference + 1, f"{unit}/K"
-    elif isinstance(first, Compliance) and not effects.joint_errors(readings, states).any():
-        conditions.payload[:], unit = (first.reference or 0.0) + 1, f"{unit}/kg"
-    errors = effects.joint_errors(readings, states, conditions)[:, machine.joints.index(first.joint)]
-    return rms(errors[~np.isnan(errors)]), f"{unit} rms"
+    if not first.joint or isinstance(first, Scale):
+        return total * _PPM, "ppm" if first.joint else "ppm/K"
+    number, unit = machine.joints.index(first.joint), machine.structure.units[first.joint]
+    factor = float(cable_per_reading(machine.kinematics)[number])
+    if isinstance(first, Backlash | Thermal):
+        return total * factor, unit + "/K" * isinstance(first, Thermal)
+    if isinstance(first, Cyclic):
+        return float(np.linalg.norm([effect.sizes for effect in group])) * factor, unit
+    errors = replace(machine.effects, entries=group).joint_errors(states[:, : len(machine.joints)], states)
+    return float(np.nanstd(errors[:, number])) * factor, f"{unit} rms"

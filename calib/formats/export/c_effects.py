@@ -117,8 +117,8 @@ _LOADS = Template("""\
 The PKM_CALIB_LOADS loads come from your own kinematics.
  * Each is the force (N) or torque (N m) that a unit weight puts on this joint, towards higher readings.
  * For 1 kg at a point, it is gravity . d(point)/d(joint), with the other driven joints held, gravity =
- * ($gravity) m/s^2 in the base frame, the point in m, and the joint's reading in rad if it is in
- * degrees, in m of cable for a winch, and otherwise in thousands of its unit (m for mm).
+ * ($gravity) m/s^2 in the base frame, the point in m, and the joint's motion in rad if it turns, and
+ * otherwise in m of real travel, even if it is read in counts or turns.
 $points
 """)
 
@@ -126,8 +126,7 @@ $points
 def effects_in_c(machine: Machine) -> str:
     """Return the tables and the functions that apply the machine's effects, as C99 source."""
     effects = list(machine.effects)
-    yielding = [effect for effect in effects if isinstance(effect, Compliance)]
-    points = list(dict.fromkeys(name for effect in yielding for name in (*effect.weights, *effect.payloads)))
+    points = list(dict.fromkeys(name for effect in effects for name, _, _ in _sag_terms(effect)))
     errors, sags, growths = [], [], []
     for number, effect in enumerate(effects):
         if not effect.joint:
@@ -202,12 +201,20 @@ def _error(effect: Effect, number: int) -> str:
     raise NotImplementedError(effect.name)
 
 
+def _sag_terms(effect: Effect) -> list[tuple[str, float, bool]]:
+    """Return the point and the size of each term of a sag that is not zero, and whether it is the payload's."""
+    if not isinstance(effect, Compliance):
+        return []
+    named = enumerate(zip((*effect.weights, *effect.payloads), effect.sizes, strict=True))
+    return [(name, size, n >= len(effect.weights)) for n, (name, size) in named if size]
+
+
 def _sag(effect: Compliance, points: list[str]) -> str:
     """Return the C expression for a joint's sag. `points` names the entries of the array `loads`."""
     further = f" * pkm_calib_above(payload, {_number(effect.reference)})"
     terms = [
-        f"{_number(size)} * loads[{points.index(name)}]" + further * (n >= len(effect.weights))
-        for n, (name, size) in enumerate(zip((*effect.weights, *effect.payloads), effect.sizes, strict=True))
+        f"{_number(size)} * loads[{points.index(name)}]" + further * carried
+        for name, size, carried in _sag_terms(effect)
     ]
     return "\n            + ".join(terms) or "0.0"
 

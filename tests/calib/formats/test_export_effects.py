@@ -15,7 +15,7 @@ from calib.formats.export.lost_effects import geometry_alone
 from calib.formats.export.refit import Target
 from calib.model.effects.conditions import Conditions
 from calib.model.effects.loads import gravity_loads
-from calib.model.machine_file import parse_machine, with_effects
+from calib.model.machine_file import parse_machine, with_effects, with_values
 from calib.results.machine_or_result import workspace_states
 from tests import closed_form
 from tests.machines import ARM, edited
@@ -201,3 +201,27 @@ def test_the_c_functions_agree_with_python(planted, tmp_path, program):
     np.testing.assert_allclose(growth[:, 0], machine.effects.growth(at), atol=1e-15)
     rigid = json.loads(calib.export(machine, "json").text)["rigid"]["parameters"]
     assert change[0, 0] == pytest.approx(450 - rigid["a2"]["value"])
+
+
+@pytest.mark.slow
+def test_the_exported_geometry_of_a_real_hexapod_is_as_good_as_a_rigid_fit(cases):
+    folder = cases / "hexapod-mocap"
+    plain, full = (
+        calib.fit(
+            folder / "machine.toml", folder / "train.csv", frame="base", effects=effects, validate=False
+        )
+        for effects in ("none", "auto")
+    )
+    rigid, stripped = json.loads(calib.export(full, "json").text)["rigid"], with_effects(full.machine, [])
+    exported = with_values(stripped, {name: p["value"] for name, p in rigid["parameters"].items()})
+    table = pd.read_csv(folder / "test.csv")
+    measured = table[["x [mm]", "y [mm]", "z [mm]"]].to_numpy()
+
+    def tool(machine):
+        return machine.forward(table[machine.joints]).to_numpy()[:, :3]
+
+    assert rms(tool(exported) - measured) < 1.05 * rms(tool(plain.machine) - measured)
+    assert rms(tool(exported) - measured) < rms(tool(stripped) - measured) / 2
+    lost = np.linalg.norm(tool(exported) - tool(full.machine), axis=1)
+    assert rms(lost) == pytest.approx(rigid["cost"]["rms"], rel=0.35)
+    assert lost.max() < rigid["cost"]["worst"]

@@ -51,6 +51,34 @@ def test_two_machines_are_compared_at_one_temperature():
     )
 
 
+def fitted_hexapod(backlash, seed, effects="backlash:q1"):
+    """A fit to simulated poses of a hexapod whose first strut has that much backlash."""
+    nominal, rng = machine("hexapod"), np.random.default_rng(seed)
+    table = closed_form.hexapod_table(closed_form.values(nominal), closed_form.hexapod_poses(60, rng), rng)
+    signs = rng.choice([-1, 1], len(table))
+    table = table.assign(q1=table["q1"] + signs * backlash / 2, q1_approach=np.where(signs > 0, "+", "-"))
+    return calib.fit(nominal, table, frame="base", free="offset*", effects=effects, validate=False)
+
+
+def test_history_flags_growing_backlash_and_takes_no_missing_one_for_zero(tmp_path):
+    results = [
+        fitted_hexapod(0, 0, "none"),
+        fitted_hexapod(0.1, 1),
+        fitted_hexapod(0.1, 2),
+        fitted_hexapod(0.2, 3),
+    ]
+    folders = [tmp_path / str(number) for number in range(len(results))]
+    for result, folder in zip(results, folders, strict=True):
+        result.save(folder, report=False)
+    history = calib.history(*folders)
+    series = history["effects"]["backlash of q1"]
+    assert series["values"][0] is None
+    assert series["values"][1:] == pytest.approx([0.1, 0.1, 0.2], abs=3 * series["stds"][1])
+    assert [step["changed"] for step in history["steps"]] == [[], [], ["backlash of q1"]]
+    assert [step["flagged"] for step in history["steps"]] == [True, False, True]
+    assert "not modelled" in str(history)
+
+
 def test_show_lists_the_effects():
     end = '[[effects]]\nname = "scale"\njoint = "q2"\nsize = 0.002\n[[effects]]\nname = "backlash"'
     shown = calib.show(edited("arm", end=end))
