@@ -68,11 +68,11 @@ def _effect_paragraphs(effects: list[Record]) -> list[list[str]]:
     for effect in effects:
         first, second, std = effect["first"], effect["second"], effect["std"]
         places = decimals_for_std(std or max(abs(first or 0), abs(second or 0)) / 10)
-        sizes = ("-" if size is None else f"{size:z.{places}f}" for size in (first, second))
+        before, after = ("-" if size is None else f"{size:z.{places}f}" for size in (first, second))
         change = "-" if None in (first, second) else f"{second - first:+z.{places}f}"
         one_sided |= None in (first, second)
         label = effect_label(effect["name"], effect["joint"])
-        rows.append((label, *sizes, change, f"± {std:.{places}f}" * bool(std), effect["unit"]))
+        rows.append((label, before, after, change, f"± {std:.{places}f}" * bool(std), effect["unit"]))
     return [aligned_columns(rows, "<>>>><"), [NOT_MODELLED] * one_sided]
 
 
