@@ -30,7 +30,7 @@ import numpy as np
 
 from calib.arrays import Array, subsample
 from calib.errors import FitError
-from calib.identify.levenberg_marquardt import CONVERGED_DECREASE, descend
+from calib.identify.levenberg_marquardt import CONVERGED_DECREASE, CONVERGED_DRIFT, descend
 from calib.identify.noise import estimate_noise, initial_noise
 from calib.identify.posterior import Posterior, initial_rank, numerical_rank, solve_and_estimate_noise
 from calib.identify.problem import Point, Problem, Weighting
@@ -49,10 +49,6 @@ _MAX_ROUNDS = 15
 # directions can keep them rotating, and the drift never vanishes. Freezing earlier fixes them at a geometry that is
 # further from the solution. Freezing later leaves fewer rounds in which to converge.
 _FREEZE_ROUND = 4
-
-# A converged fit has less drift than this, in natural units (0.5 µm for a length). A larger value leaves the held
-# directions further from nominal. A smaller one costs more rounds.
-_CONVERGED_DRIFT = 1e-4
 
 # More drift than this in one round abandons the attempt, in natural units (25 mm or 5°). The test applies from the
 # second round on, and only to fits with priors. A smaller value abandons fits that only have far to go. A larger one
@@ -289,7 +285,7 @@ def _iterate(posterior: Posterior, point: Point, progress: Progress) -> Estimate
         # predicted decrease that noise alone could explain.
         stalled = frozen is not None and actual_decrease < _STALLED_DECREASE
         tolerance = _NOISE_DECREASE if stalled else CONVERGED_DECREASE
-        if posterior.predicted_decrease < tolerance and drift < _CONVERGED_DRIFT:
+        if posterior.predicted_decrease < tolerance and drift < CONVERGED_DRIFT:
             return Estimate(_take_final_step(posterior, point), posterior)
         if drift > _DIVERGED_DRIFT and round_number > 1 and problem.options.prior:
             return None

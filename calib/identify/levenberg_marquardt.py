@@ -20,6 +20,10 @@ from calib.identify.problem import Linearisation, Point, qr_update
 # spends steps on digits that the noise makes meaningless.
 CONVERGED_DECREASE = 0.01
 
+# A converged fit has less drift than this, in natural units (0.5 µm for a length). A larger value leaves the held
+# directions further from nominal. A smaller one costs more rounds.
+CONVERGED_DRIFT = 1e-4
+
 # The remaining constants are round values chosen by judgement.
 
 # One descent evaluates the cost at most this often. More evaluations are wasted when progress is slow or the weights
@@ -72,7 +76,8 @@ class _Descent:
         natural_units = self.problem.natural_units[:, None]
         self.basis = natural_units * np.linalg.qr(posterior.fitted_directions / natural_units)[0]
         # Steps along the basis cannot remove drift, so the held directions are put back to nominal first.
-        if np.abs(posterior.drift).max(initial=0) > 1e-6:
+        # Under a wide prior, even a tiny offset is enough drift to keep the fit from converging.
+        if (np.abs(posterior.drift) > np.minimum(1e-6, CONVERGED_DRIFT * self.problem.natural_units)).any():
             without_drift = self.problem.solve_states(
                 point.offsets - posterior.drift, point, self.weighting.sigmas
             )

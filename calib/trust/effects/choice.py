@@ -10,6 +10,7 @@ from calib.arrays import Array, subsample
 from calib.identify.estimator import Estimate
 from calib.identify.fitted_effects import situations_of, terms_of
 from calib.model.derivatives import GROWTH
+from calib.model.effects.conditions import APPROACH
 from calib.model.effects.kinds import KINDS
 from calib.model.effects.machine_effects import Wanted
 from calib.trust.effects.curves import TURN, Travel
@@ -157,8 +158,13 @@ class _Search:
 
     def _among_repeats(self) -> Selection | None:
         """Return the effects that show between the repeats of a configuration, or None if there are no repeats."""
+        # A wanted effect is fitted to the means, except for backlash: visits from both sides cancel it there.
         terms, columns = self._side_by_side(
-            [f for f in self._terms if f.effect.condition and f.effect.name in self._names]
+            [
+                f
+                for f in self._terms
+                if f.effect.condition == APPROACH or (f.effect.condition and not self._is_wanted(f))
+            ]
         )
         readings = self._repeats.differences(terms)
         if not readings.terms.any():
@@ -169,7 +175,7 @@ class _Search:
         shown = {
             family: first
             for family, first in columns.items()
-            if is_shown[first - 1 : first - 1 + family.root.shape[1]].any() and not self._is_wanted(family)
+            if is_shown[first - 1 : first - 1 + family.root.shape[1]].any()
         }
         selection = self._selected(readings, shown, None, {})
         return self._selected(readings, shown, selection, selection.chosen) if selection.chosen else None

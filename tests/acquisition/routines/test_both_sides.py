@@ -103,3 +103,21 @@ def test_a_misspelt_effect_is_refused_before_anything_is_measured(cli):
     for effects in ("baklash", "backlash:q9"):
         cli("measure", "poses", "m.toml", "--simulate", "--effects", effects, "--yes", "--out", "run", code=2)
     assert not Path("run").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("procedure", "count", "seed"),
+    [(acquisition.measure_distance, 20, 0), (acquisition.measure_poses, 12, 109)],
+)
+def test_backlash_that_is_asked_for_comes_back_within_its_error_bars(tmp_path, procedure, count, seed):
+    (tmp_path / "hidden.toml").write_text(backlash(0.2, "q2"))
+    delta, url = (
+        machine("linear-delta"),
+        f"virtual:{tmp_path}/state.json?effects={tmp_path}/hidden.toml&seed={seed}",
+    )
+    table = procedure(delta, tmp_path / "run", count=count, both_sides=True, controller=url, yes=True)
+    found = calib.fit(delta, table, effects="backlash", validate=False).to_dict()["effects"]
+    assert [effect["joint"] for effect in found] == delta.joints
+    for effect, size in zip(found, (0, 0.2, 0), strict=True):
+        assert abs(effect["size"] - size) < 3 * effect["std"] < 0.04
