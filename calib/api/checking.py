@@ -127,7 +127,7 @@ def check(
 
                 rows = Table(find_edges(result.machine, intake.frames[0]))
             record = check_record(result, rows, new_setup, tolerance, kind)
-    return Outcome(jsonable(record | {"notes": intake.notes, "advice": intake.advice}), _summary_with_notes)
+    return Outcome(jsonable(record | {"notes": [*intake.notes, *record.get("notes", ())], "advice": intake.advice}), _summary_with_notes)
 
 
 def _summary_with_notes(record: Record) -> str:

@@ -12,6 +12,7 @@ from calib.reports.parameters import free_parameters, parameter_cells
 from calib.reports.text import dynamics, fit
 from calib.reports.text.bound import bound_lines
 from calib.reports.text.common import GEOMETRY_VERDICT_MEANINGS
+from calib.reports.text.effects import effect_lines
 
 # The figures are imported where they are drawn, so that the inline views do not wait for matplotlib to load.
 if TYPE_CHECKING:
@@ -76,6 +77,7 @@ def _geometry_texts(record: Record) -> dict[str, object]:
         "meaning": GEOMETRY_VERDICT_MEANINGS[record["verdict"]],
         "bound": bound_lines(record),
         "errors": fit.error_lines(record),
+        "effects": effect_lines(record),
         "rank": fit.rank_line(record),
         "unidentifiable": fit.unidentifiable_sentences(record, _MAX_UNIDENTIFIABLE),
         "parameters": [parameter_cells(record, name) for name in free_parameters(record)],

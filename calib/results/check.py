@@ -39,6 +39,7 @@ def check_record(
     record = result.to_dict()
     setting = MeasurementOptions(in_base_frame=record["options"]["frame"] == "base" and not new_setup)
     measurement = bind(result.nominal, table, setting, kind)
+    conditions = measurement.conditions(result.machine.effects.needed_conditions)[0]
     if (
         new_setup
         and measurement.needs_setup()
@@ -122,6 +123,7 @@ def check_record(
             "over_tolerance": [] if tolerance is None else np.sort(lines[largest > tolerance]).tolist(),
             "passed": _passed(largest, tolerance),
             "warnings": warnings,
+            "notes": result.machine.effects.assumptions(conditions),
         }
     )
 

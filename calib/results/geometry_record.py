@@ -1,5 +1,6 @@
 """The estimate of a geometry fit as a record, and its covariance as a table. `trust_record` adds the verdict."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
@@ -13,8 +14,9 @@ from calib.identify.estimator import Estimate
 from calib.identify.identifiability import Identifiability
 from calib.identify.rms_error import pooled_rms, row_errors, scored_unit
 from calib.measurements.implied_encoders import ImpliedEncoders, encoders_of
+from calib.model.effects.effects_file import effect_entry
 from calib.model.machine import Machine
-from calib.results.common_record import record_head, table_entry
+from calib.results.common_record import checksum, record_head, table_entry
 from calib.tables.table import Table
 
 
@@ -55,7 +57,14 @@ def fit_record(
         "notes": _notes(problem.machine) + _winch_notes(estimate),
         "options": asdict(problem.options),
         "inputs": dict(checksums),
+        "effects_checksum": effects_checksum(machine),
     }
+
+
+def effects_checksum(machine: Machine) -> str | None:
+    """Return a checksum of a machine's effects, by which a later edit of them is noticed, or None if it has none."""
+    entries = [effect_entry(effect) for effect in machine.effects]
+    return checksum(json.dumps(entries, sort_keys=True).encode()) if entries else None
 
 
 def _parameter_entries(estimate: Estimate, machine: Machine, knowledge: Identifiability) -> Record:

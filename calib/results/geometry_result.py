@@ -56,7 +56,7 @@ class Result(ResultBase):
         - ``x``, ``y``, ``z`` (mm), ``roll``, ``pitch``, ``yaw`` (degrees): the tool's pose in the base frame.
         - ``joint_NAME``: each joint's reading, in mm or degrees.
         - ``position_std`` (mm), ``orientation_std`` (degrees): the tool's standard deviation in its worst direction.
-          It comes from the uncertainty of the parameters alone, so backlash and sag come on top.
+          It comes from the uncertainty of the fitted values alone, so whatever the model lacks comes on top.
         - ``beyond_data``: whether the sample lies outside the measured region.
     verdict : {'good', 'weak', 'rejected'}
         How far the result can be trusted.
@@ -69,6 +69,8 @@ class Result(ResultBase):
         ``held_out_blocks`` of rows, in mm, pixels or degrees.
     bound : dict
         The error of ``position`` (mm) and ``orientation`` (degrees) that 95 % of new poses will be within.
+    effects : list of dict
+        The fitted effects, such as backlash and sag, each with its ``name``, ``joint`` and ``size``.
     free : int
         The number of machine parameters that were fitted.
     rank : int
@@ -133,6 +135,16 @@ class Result(ResultBase):
         """
         older = {"position": None, "orientation": None, "why_not": "the result was made by an older release"}
         return self.to_dict().get("bound", older)
+
+    @property
+    def effects(self) -> list[Record]:
+        """The effects that were fitted beyond the rigid geometry, as a list of dictionaries. It is empty by default.
+
+        Each has its `name`, its `joint` (None for the whole machine), and its `size` with `std` and `unit`. `gain` is
+        by how much it lowers the rms error of held-out blocks. `alike` lists effects that the measurements cannot tell
+        from it. docs/effects.md explains the other keys.
+        """
+        return list(self.to_dict().get("effects", []))
 
     @property
     def _workspace_readings(self) -> Array:

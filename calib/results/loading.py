@@ -25,6 +25,7 @@ from calib.results.folder import (
     read_record,
     read_stored_table,
 )
+from calib.results.geometry_record import effects_checksum
 from calib.results.geometry_result import Result
 from calib.results.provenance import with_provenance_marks
 
@@ -107,14 +108,16 @@ def _require_recorded_values(machine: Machine, record: Record, key: str) -> Mach
     The verdict holds only for the recorded values, so a machine file that was edited afterwards is refused.
     """
     entries, settings = record["parameters"], machine.settings
+    advice = "Restore it, or fit again. To change values by hand, work on a copy outside this folder."
     for name in {**entries, **settings}:
         if (
             name not in entries
             or name not in settings
             or not math.isclose(entries[name][key], settings[name].value, rel_tol=1e-9, abs_tol=1e-9)
         ):
-            advice = "Restore it, or fit again. To change values by hand, work on a copy outside this folder."
             raise InputError(f"{name} is not as {RECORD_FILE} has it", advice, machine.file)
+    if key == "value" and effects_checksum(machine) != record.get("effects_checksum"):
+        raise InputError("its effects are not those that were fitted", advice, machine.file)
     return machine
 
 

@@ -8,6 +8,7 @@ from calib.measurements.instrument_scale import INSTRUMENT_SCALE
 from calib.reports.parameters import free_parameters, parameter_cells, shown_std
 from calib.reports.text.bound import NOTABLE_EXTRAPOLATION, bound_lines
 from calib.reports.text.common import GEOMETRY_VERDICT_MEANINGS, unused_lines, verdict_lines
+from calib.reports.text.effects import effect_lines
 from calib.reports.text.formatting import aligned_columns, format_number, paragraphs
 
 # All of these values were chosen by judgement, and affect only what is printed.
@@ -45,13 +46,14 @@ def fit_summary(record: Record) -> str:
     others = (
         verdict_lines(record, GEOMETRY_VERDICT_MEANINGS),
         [*bound_lines(record), *error_lines(record)],
+        effect_lines(record),
         _identifiability_lines(record),
         tables,
     )
     # The text has one line more than it has line breaks, and the table adds a header, a footnote and an empty line.
     spare_lines = _SCREEN_LINES - paragraphs(*others).count("\n") - 4
     max_rows = min(max(spare_lines, _MIN_PARAMETERS), _MAX_PARAMETERS)
-    return paragraphs(*others[:2], _parameter_lines(record, max_rows), *others[2:])
+    return paragraphs(*others[:3], _parameter_lines(record, max_rows), *others[3:])
 
 
 def error_lines(record: Record) -> list[str]:

@@ -141,15 +141,16 @@ class _Search:
         self, readings: Readings, columns: dict[Family, int], before: Selection | None, chosen: Chosen
     ) -> Selection:
         """Return the selection after a round that starts from `chosen`, with the noise that the one `before` left."""
-        floors = self._linearised.floors
+        floors, correlation = self._linearised.floors, 0.0
         if before:
             scales = before.stratum.scales_given(before.sigmas(), before.noise)
+            correlation = before.stratum.correlation_given(before.sigmas(), before.noise)
         else:
             scales = Stratum(
                 readings._replace(terms=readings.terms[:, :0]), np.ones(len(floors)), floors
             ).scales_given({}, 1)
         forced = {family.key for family in columns if self._is_wanted(family)}
-        selection = Selection(Stratum(readings, scales, floors), columns, chosen, forced)
+        selection = Selection(Stratum(readings, scales, floors, correlation), columns, chosen, forced)
         selection.add_forced()
         selection.extend(self._effort.additions)
         if self._effort.is_final:

@@ -27,6 +27,12 @@ _BLOCKS_PER_FOLD = 3
 # Residuals below this share of the first ones may be errors of the linearisation, so explaining them gains nothing.
 _LINEARISATION_ERROR = 0.003
 
+# Successive residuals count as correlated from this many standard errors on. A lower limit costs a little power in runs
+# with independent noise, and a higher one lets drift pass for effects in short runs.
+_STANDARD_ERRORS = 2.0
+# The largest correlation that is allowed for. Nearer to 1, the fit would rest on differences of neighbours alone.
+_MAX_CORRELATION = 0.95
+
 # The prior σ of some columns of a stratum. Column 0 holds the residuals, so the first term is column 1.
 Sigmas = Mapping[int, float]
 
@@ -35,7 +41,8 @@ class Readings(NamedTuple):
     """Whitened readings: their `residuals`, their Jacobian `design` by the geometry, and the `terms` of the effects.
 
     `groups` holds each reading's noise group, `folds` its fold or −1, and `shares` how much of an independent reading
-    it is. `prior` holds the equations of the geometry's priors, each a residual followed by its Jacobian.
+    it is. `prior` holds the equations of the geometry's priors, each a residual followed by its Jacobian. `previous`
+    holds the index of the like reading that was taken just before, or −1.
     """
 
     residuals: Array
@@ -45,6 +52,7 @@ class Readings(NamedTuple):
     folds: Array
     shares: Array
     prior: Array
+    previous: Array
 
 
 class Repeats:
@@ -52,7 +60,7 @@ class Repeats:
 
     def __init__(self, linearised: LinearisedFit) -> None:
         self._linearised, problem = linearised, linearised.problem
-        keys, groups, folds, first = [], [], [], 0
+        keys, groups, folds, series, times, first = [], [], [], [], [], 0
         for index, (measurement, part, places) in enumerate(
             zip(problem.measurements, linearised.parts, places_in_setups(problem), strict=True)
         ):
@@ -64,6 +72,10 @@ class Repeats:
             ]
             labels = np.unique(features, axis=1, return_inverse=True)[1].ravel()
             keys.append(first + (labels[:, None] * channels + np.arange(channels)).ravel())
+            # A series holds the readings of one channel and one marker or gauge, in one set-up.
+            tracks = np.unique(features[1:], axis=1, return_inverse=True)[1].ravel()
+            series.append(first + (tracks[:, None] * channels + np.arange(channels)).ravel())
+            times.append(places.repeat(channels))
             first += (labels.max() + 1) * channels
             groups.append(np.tile(problem.channel_values(index, np.arange(len(problem.groups))), len(labels)))
             blocks = np.floor(places * FOLDS * _BLOCKS_PER_FOLD)
@@ -71,6 +83,7 @@ class Repeats:
         self._keys, self._groups, self._folds = (
             np.concatenate(own).astype(int) for own in (keys, groups, folds)
         )
+        self._series, self._times = np.concatenate(series), np.concatenate(times)
         self._shares = self.stacked([part.shares[:, :, None] for part in linearised.parts])[:, 0]
         self._present = (self._shares > 0) * 1.0
         self._counts = np.bincount(self._keys, self._present)
@@ -93,6 +106,9 @@ class Repeats:
     def means(self, residuals: Array, terms: Array) -> Readings:
         """Return the stratum of the means of the repeats."""
         firsts = np.unique(self._keys, return_index=True)[1]
+        order, previous = np.lexsort([self._times[firsts], self._series[firsts]]), np.full(len(firsts), -1)
+        order = order[self._counts[order] > 0]
+        previous[order[1:]] = np.where(np.diff(self._series[firsts][order]) == 0, order[:-1], -1)
         residuals, design, terms, shares = (
             self._mean @ own for own in (residuals, self.design, terms, self._shares)
         )
@@ -104,6 +120,7 @@ class Repeats:
             self._folds[firsts],
             shares,
             self._linearised.prior,
+            previous,
         )
 
     def differences(self, terms: Array) -> Readings:
@@ -113,23 +130,40 @@ class Repeats:
         residuals, terms = ((own - (self._mean @ own)[self._keys])[kept] for own in (self.residuals, terms))
         shares = self._shares[kept] * (1 - 1 / counts[kept])
         return Readings(
-            residuals, terms[:, :0], terms, self._groups[kept], self._folds[kept], shares, np.zeros((0, 1))
+            residuals,
+            terms[:, :0],
+            terms,
+            self._groups[kept],
+            self._folds[kept],
+            shares,
+            np.zeros((0, 1)),
+            np.full(len(shares), -1),
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
-    """Some `readings`, with the noise of each group multiplied by its entry in `scales`, which is at least `floors`."""
+    """Some `readings`, with the noise of each group multiplied by its entry in `scales`, which is at least `floors`.
+
+    The noise of each reading has this `correlation` with that of the previous one. Noise that drifts would otherwise
+    pass for an error of the joints that move slowly.
+    """
 
     readings: Readings
     scales: Array
     floors: Array
+    correlation: float = 0.0
 
     @cached_property
     def _rows(self) -> Array:
-        """The weighted residuals, terms and design, side by side."""
+        """The residuals, terms and design side by side, whitened so that their noise is independent."""
         own = self.readings
-        return np.column_stack([own.residuals, own.terms, own.design]) / self.scales[own.groups, None]
+        rows = np.column_stack([own.residuals, own.terms, own.design]) / self.scales[own.groups, None]
+        if self.correlation:
+            later = own.previous >= 0
+            rows[later] -= self.correlation * rows[own.previous[later]]
+            rows[later] /= np.sqrt(1 - self.correlation**2)
+        return rows
 
     @cached_property
     def _geometry(self) -> Array:
@@ -210,6 +244,15 @@ class Stratum:
         )
         sizes[list(sigmas)] = step[: len(sigmas)]
         return sizes[1:], step[len(sigmas) :]
+
+    def correlation_given(self, sigmas: Sigmas, noise: float) -> float:
+        """Return the `correlation` that the residuals show once terms with these `sigmas` are fitted, or 0 if none."""
+        (sizes, step), own = self.solution(sigmas, noise), self.readings
+        left = (own.residuals + own.terms @ sizes + own.design @ step) / self.scales[own.groups]
+        products = left[own.previous >= 0] * left[own.previous[own.previous >= 0]]
+        if products.sum() <= _STANDARD_ERRORS * np.linalg.norm(products):
+            return 0.0
+        return min(float(products.mean() / np.mean(left[own.shares > 0] ** 2)), _MAX_CORRELATION)
 
     def scales_given(self, sigmas: Sigmas, noise: float) -> Array:
         """Return the `scales` that the residuals show once the terms with these prior `sigmas` are fitted."""

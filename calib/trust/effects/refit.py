@@ -149,5 +149,5 @@ def _final_sigmas(chosen: ChosenEffect, is_wanted: bool) -> Array:
         return chosen.sigmas
     # Where the user asks for an effect that hardly shows, the likeliest prior would claim that it is known to be nil.
     return np.minimum(
-        chosen.sigmas * (np.inf if is_wanted else _WIDENING), *chosen.family.largest_sigmas.values()
+        chosen.sigmas * (np.inf if is_wanted else _WIDENING), min(chosen.family.largest_sigmas.values())
     )

@@ -75,7 +75,8 @@ class Selection:
         forced: Collection[tuple[str, str]],
     ) -> None:
         self.stratum, self.first_columns, self._forced = stratum, first_columns, forced
-        self.chosen, self.noise = {}, 1.0
+        self.chosen: Chosen = {}
+        self.noise = 1.0
         self._adopt({family: prior for family, prior in chosen.items() if family in first_columns})
 
     def sigmas(self, chosen: Chosen | None = None) -> dict[int, float]:
@@ -197,7 +198,7 @@ class Selection:
             members = [family for family in self.chosen if family.effect.name == name]
             if (
                 not any(own.key in self._forced for own in members)
-                and self._gain_of(members) < _NEEDED_FOR_ANOTHER_JOINT
+                and self._gain_of(members) < _NEEDED_FOR_A_NEW_NAME
             ):
                 self._adopt(self._without(members))
 
