@@ -202,10 +202,13 @@ class _Search:
         )
         # What shows only because repeats agree closely may be lost in the error that remains, and is then left out.
         noise = selection.noise * selection.stratum.scales.min() ** 2
-        found = [own for own in found if (self._change_by(own) ** 2).sum() > _CLEAR_SQUARES * noise]
-        impossible = [
-            own for own in self._wanted if not any(_matches(own, family) for family in selection.chosen)
+        found = [
+            own
+            for own in found
+            if self._is_wanted(own.family) or (self._change_by(own) ** 2).sum() > _CLEAR_SQUARES * noise
         ]
+        possible = [*taken, *selection.chosen]
+        impossible = [own for own in self._wanted if not any(_matches(own, family) for family in possible)]
         within = self._repeats.share_within_repeats
         share_left = np.hypot(np.sqrt(within) * share, np.sqrt(1 - within) * _share_left(selection))
         return Choice(found + self._chosen_effects(selection), impossible, step, float(share_left))
