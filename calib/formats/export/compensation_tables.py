@@ -16,6 +16,7 @@ from calib.formats.controllers.base import FormatContext, LoadedConfig
 from calib.formats.controllers.compensation import (
     NO_SHIFT,
     JointCompensation,
+    joints_changed_since,
     recorded_tables,
     same_tables,
     shift_at,
@@ -246,7 +247,7 @@ def with_compensation(
         )
         joints.append(new)
         settings[key] = new.home
-    notes, cost = [*nearest.notes, *_notes(present, joints)], nearest.cost
+    notes, cost = [*nearest.notes, *_notes(nominal, present, joints)], nearest.cost
     if held:
         cost = export_cost(replace(target, commands=target.commands - misses), nearest.parameters)
         moved = _tool_movement(machine.kinematics, target.states, misses)
@@ -265,7 +266,9 @@ def _tool_movement(kinematics: Kinematics, states: Array, misses: Array) -> Arra
     return distances[~np.isnan(distances)]
 
 
-def _notes(present: Sequence[JointCompensation], new: Sequence[JointCompensation]) -> list[str]:
+def _notes(
+    nominal: Machine, present: Sequence[JointCompensation], new: Sequence[JointCompensation]
+) -> list[str]:
     """Return sentences on what becomes of the present compensation."""
     pairs = [(old, joint) for old, joint in zip(present, new, strict=True) if old.file != joint.file]
     notes = []
@@ -275,6 +278,15 @@ def _notes(present: Sequence[JointCompensation], new: Sequence[JointCompensation
         )
     if any(not old.file and not same_tables(old.backlash, NO_SHIFT) for old, _ in pairs):
         notes.append("The new compensation files include BACKLASH, which LinuxCNC ignores beside a file.")
+    if dropped := [
+        n
+        for n in joints_changed_since(nominal, present)
+        if present[n].replaced and present[n].file != new[n].file
+    ]:
+        notes.append(
+            f"Mind that this replaces the table of an earlier export on joint {listing(dropped, 6)}. The machine file "
+            "says that the measurements were made without it. If not, undo this, import again, and fit again."
+        )
     if pairs:
         notes.append(
             "Later measurements show only what the new compensation leaves, so import again before them."

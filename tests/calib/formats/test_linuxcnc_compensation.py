@@ -84,7 +84,13 @@ def assert_reaches(ini, before, offset, joint=0):
 
 @pytest.mark.parametrize(
     "joint",
-    ["", SWITCH + "BACKLASH = 0.08", "COMP_FILE = screw.txt", SWITCH + "COMP_FILE = screw.txt\nBACKLASH = 1"],
+    [
+        *(
+            pytest.param(joint, marks=pytest.mark.slow)
+            for joint in ("", SWITCH + "BACKLASH = 0.08", "COMP_FILE = screw.txt")
+        ),
+        SWITCH + "COMP_FILE = screw.txt\nBACKLASH = 1",
+    ],
 )
 def test_two_calibrations_each_count_once_on_top_of_the_users_own(tmp_path, joint):
     ini = delta(tmp_path, joint)
@@ -105,7 +111,9 @@ def test_a_later_export_of_the_same_measurements_replaces_the_table(tmp_path):
     ini = delta(tmp_path, "COMP_FILE = screw.txt  ")
     nominal, text = imported(ini), ini.read_text()
     calib.export(with_errors(nominal), "linuxcnc", update=ini)
-    calib.export(nominal, "linuxcnc", update=ini)
+    assert "table of an earlier export on joint 0" in " ".join(
+        calib.export(nominal, "linuxcnc", update=ini).notes
+    )
     assert re.sub(r"\.0{7}\n# HOME_OFFSET before.*", "", ini.read_text()) == text
 
 
@@ -179,6 +187,7 @@ def test_sag_is_left_to_the_geometry(tmp_path):
         (b"".join(b"%d 0 0\n" % n for n in range(300)), 256, True),
         (b"# position, up, down\n1 1 1\n", 0, True),
         (b"\xef\xbb\xbf1 1 1\n", 0, True),
+        (b"1 1 1\r2 2 2\r", 1, True),
         (b"123\n", 0, True),
     ],
 )

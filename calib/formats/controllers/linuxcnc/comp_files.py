@@ -9,7 +9,6 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count, takewhile
-from pathlib import Path
 
 import numpy as np
 
@@ -57,12 +56,13 @@ def read_joint(config: LinuxcncConfig, joint: int, unit: float, warnings: list[s
         latch_direction(config, section),
         backlash=backlash,
     )
-    found = _with_file(config, bare, *(_text(config, section, key) for key in _KEYS), warnings)
+    name, file_type = (_text(config, section, key) for key in _KEYS)
+    found = _with_file(config, bare, name, file_type, warnings)
     named = _OUR_NAME.fullmatch(found.file)
     if not named or (found.table is not None and int(named[1], 16) != checksum(found.table)):
         return found
-    earlier = (_text(config, section, f"{REPLACED_COMMENT} {key}") for key in _KEYS)
-    return replace(found, replaced=_with_file(config, bare, next(earlier), next(earlier), []))
+    name, file_type = (_text(config, section, f"{REPLACED_COMMENT} {key}") for key in _KEYS)
+    return replace(found, replaced=_with_file(config, bare, name, file_type, []))
 
 
 def _text(config: LinuxcncConfig, section: str, key: str) -> str:
@@ -105,15 +105,15 @@ def _entries_read(config: LinuxcncConfig, name: str, warnings: list[str]) -> lis
     if (path := config.path.parent / name).exists() and not path.is_file():
         raise InputError("is not a file", "Name a file.", str(path))
     text = config.files.open(path).content.decode("latin-1")
-    parsed = [parse_entry(line) for line in _LINE.findall(text)]
     entries: list[list[float]] = []
-    for entry in filter(None, takewhile(bool, parsed)):
+    for entry in filter(None, takewhile(bool, map(parse_entry, _LINE.findall(text)))):
         if len(entries) < MOST_ENTRIES and (not entries or entry[0] > entries[-1][0]):
             entries.append(entry)
-    if not entries or len(entries) < sum(map(bool, parsed)):
+    if not entries or len(entries) < sum(bool(parse_entry(line)) for line in text.splitlines()):
         warnings.append(
-            f"LinuxCNC uses only {len(entries)} of the lines in {name}, and so do we. It stops at the first line "
-            f"without three numbers, even a comment, and takes at most {MOST_ENTRIES} with rising positions."
+            f"LinuxCNC uses only {len(entries)} of the lines in {name}, and so do we. It needs line feeds, stops "
+            f"at the first line without three numbers, even a comment, and takes at most {MOST_ENTRIES} with rising "
+            "positions."
         )
     return entries
 
@@ -167,5 +167,5 @@ def _source_of(config: LinuxcncConfig, joint: int, wanted: JointCompensation) ->
         return wanted.file, wanted.file_type
     content = (table_text(wanted.table) + _EXPLANATION).encode()
     paths = (config.path.with_name(file_name(joint, wanted.table, copy)) for copy in count())
-    path: Path = next(path for path in paths if config.files.create(path, content))
+    path = next(path for path in paths if config.files.create(path, content))
     return path.name, "1"
