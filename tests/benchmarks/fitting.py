@@ -11,6 +11,7 @@ import numpy as np
 
 import calib
 from tests import closed_form as cf
+from tests.calib.trust.effects.real_runs import ur10_table
 from tests.machines import changed, machine, perturbed
 
 OUTSIDE = Path(os.environ.get("CALIB_CASES", "../shared/cases"))
@@ -42,10 +43,16 @@ def mocap():
     )
 
 
+def ur10(**options):
+    return partial(calib.fit, OUTSIDE / "ur10-tracker/machine.toml", ur10_table(OUTSIDE)[:2000], **options)
+
+
 CASES = {
     "real Klipper delta with distances": partial(delta, validate=False),
     "real Klipper delta with distances, validated": delta,
     "`calib fit` on 81 real hexapod poses, validated, with report, whole process": mocap,
+    "real UR10, 2,000 positions, validated": ur10,
+    'real UR10, 2,000 positions, validated, with `effects="auto"`': partial(ur10, effects="auto"),
     "hexapod, 10,000 poses, frames fitted, validated": partial(hexapod, 10_000, validate=True),
     "`calib --help`, whole process": partial(command, "--help"),
     **{

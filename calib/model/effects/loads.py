@@ -14,7 +14,7 @@ from calib.model.commanded_poses import AXES
 from calib.model.derivatives import Assembly
 from calib.model.dynamics_settings import body_frames_of
 from calib.model.kinematics import Kinematics
-from calib.model.rotations import RADIANS_PER_DEGREE
+from calib.model.rotations import RADIANS_PER_DEGREE, skew
 from calib.model.structure import Structure
 from calib.model.winches import cable_per_reading
 
@@ -59,16 +59,16 @@ def gravity_loads(
     for rows in row_blocks(np.flatnonzero(~np.isnan(states).any(axis=1))):
         assembly = kinematics.assembly(states[rows], structure.joints)
         for name in names:
-            loads[name][rows] = _work(assembly, gravity, name) * per_reading
+            loads[name][rows] = gravity @ work_of_forces(assembly, name) * per_reading
     return loads
 
 
-def _work(assembly: Assembly, gravity: Array, name: str) -> Array:
-    """Return the work (rows, joints) in N·mm that the weight `name` does for each unit that a joint reads."""
-    wrench = np.zeros((assembly.rows, 1, 6))
-    if name in MOMENTS:
-        frame, arm = assembly.platform, assembly.rotation(assembly.platform)[:, :, MOMENTS.index(name)]
-        wrench[:, 0, 3:] = np.cross(_MM_PER_METRE * arm, gravity) * RADIANS_PER_DEGREE
-    else:
-        frame, wrench[:, 0, :3] = assembly.frame(mass_points(assembly.structure)[name]), gravity
-    return assembly.total_twist(frame, wrench)[:, 0]
+def work_of_forces(assembly: Assembly, name: str) -> Array:
+    """Return the work (rows, 3, joints) of 1 N along x, y and z at the point `name`, in N·mm for each unit of a joint.
+
+    For one of the `MOMENTS`, it is the work of that force at 1 m along the axis, minus that at the platform's origin.
+    """
+    if name not in MOMENTS:
+        return assembly.total_twist(assembly.frame(mass_points(assembly.structure)[name]))[:, :3]
+    arm = _MM_PER_METRE * assembly.rotation(assembly.platform)[:, :, MOMENTS.index(name)]
+    return -skew(arm) @ assembly.total_twist(assembly.platform)[:, 3:] * RADIANS_PER_DEGREE

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from calib.arrays import Array, row_blocks, subsample
+from calib.model.effects.loads import PLATFORM, work_of_forces
 from calib.trust.faults.catalogue import FaultCatalogue
 
 # The tuning values below were chosen by judgement, and checked on the simulations of test_rivals.py.
@@ -115,12 +116,9 @@ class SmoothErrors:
         )
 
     def _unit_loads(self, states: Array) -> Array:
-        """Return the load (rows, joints, 3) on each joint from a force on the platform along x, y and z.
-
-        By virtual work, it is the platform's velocity along the force per unit of that joint.
-        """
+        """Return the load (rows, joints, 3) on each joint from a force on the platform along x, y and z."""
         fitted, machine = self._catalogue.fitted, self._catalogue.machine
         parameters = fitted.problem.parameters(fitted.point.offsets)
         assembly = machine.kinematics.assembly(states, machine.joints, parameters)
-        loads = assembly.total_twist(assembly.platform)[:, :3] * self._catalogue.scales[: self._joints]
+        loads = work_of_forces(assembly, PLATFORM) * self._catalogue.scales[: self._joints]
         return np.nan_to_num(loads.swapaxes(1, 2)) / machine.kinematics.size
