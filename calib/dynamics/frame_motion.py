@@ -180,7 +180,11 @@ class MachineMotion:
                 )
             else:
                 gaps += list(relative)
-        return np.column_stack(gaps) * 1000
+            if closure.span:
+                gaps += list(
+                    np.broadcast_to(end.spin_rate - start.spin_rate, (3, self.rows)) * closure.span / 1000
+                )
+        return np.column_stack(gaps) * 1000 * self.structure.gap_weights
 
     @cached_property
     def _rods(self) -> dict[int, dict[str, MovingFrame]]:

@@ -5,7 +5,7 @@ numpy works on long contiguous runs, and the constant part of a chain is compute
 """
 
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from calib.arrays import Array
 from calib.model.expressions import Expression, ParseError, Values, parse_expression
 from calib.model.rotations import RADIANS_PER_DEGREE
 
-_TRANSFORMS = ("tx", "ty", "tz", "Rx", "Ry", "Rz")
+TRANSFORMS = ("tx", "ty", "tz", "Rx", "Ry", "Rz")
 # The most transforms in one chain, as docs/conventions.md states. It bounds the work that a file can cause, and a
 # lower limit could refuse a real machine. A round value chosen by judgement.
 _MAX_STEPS = 500
@@ -41,22 +41,27 @@ class Chain(NamedTuple):
     on_platform: bool = False
 
 
-def parse_chain(text: str) -> Chain:
-    """Return the chain that a text such as 'platform Rz(angle + q1) tx(crank)' describes, or raise ParseError."""
-    prefix = re.match(r"\s*platform\b", text)
-    rest, steps = text[prefix.end() if prefix else 0 :].strip(), []
+def parse_chain(text: str, frames: Mapping[str, Chain] | None = None) -> Chain:
+    """Return the chain that a text such as 'platform Rz(angle + q1) tx(crank)' describes, or raise ParseError.
+
+    The text may begin with `platform`, or with the name of one of the `frames`.
+    """
+    starts, rest = {"platform": Chain((), True), **(frames or {})}, text.strip()
+    word = re.split(r"\W", rest, maxsplit=1)[0]
+    start = starts.get(word, Chain(()))
+    rest, steps = rest.removeprefix(word * (word in starts)).lstrip(), list(start.steps)
     while rest:
         head = re.match(r"(\w+)\s*\(", rest)
-        if not head or head[1] not in _TRANSFORMS:
+        if not head or head[1] not in TRANSFORMS:
             word = head[1] if head else rest.split()[0][:40]
             raise ParseError(f"'{word}' is not a transform with its argument", word)
         end = _closing_bracket(rest, head.end())
-        index = _TRANSFORMS.index(head[1])
+        index = TRANSFORMS.index(head[1])
         steps.append(Step(index % 3, index >= 3, parse_expression(rest[head.end() : end])))
         if len(steps) > _MAX_STEPS:
             raise ParseError(f"a chain has more than {_MAX_STEPS} transforms", head[1])
         rest = rest[end + 1 :].lstrip()
-    return Chain(tuple(steps), bool(prefix))
+    return Chain(tuple(steps), start.on_platform)
 
 
 def _closing_bracket(text: str, start: int) -> int:

@@ -6,18 +6,22 @@ every variable: the sensed joints, then the passive ones. A row without a soluti
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from calib.arrays import Array, null_space, row_blocks
+from calib.arrays import Array, batch_matvec, null_space, row_blocks
 from calib.model.assembly_modes import AssemblyMode, assembly_mode_of
-from calib.model.commanded_poses import CommandedPoses, pose_rates, poses_of
+from calib.model.commanded_poses import POSE, CommandedPoses, pose_rates, poses_of
 from calib.model.derivatives import Assembly
 from calib.model.expressions import Values
-from calib.model.newton import Equations, SolverUnknowns, solve
+from calib.model.freedoms import RANK_TOLERANCE, Mobility, mobility_at, scaled_gap_rates
+from calib.model.newton import Equations, SolverUnknowns, solve, strongest_combinations
+from calib.model.parasitic_motion import pose_misses
 from calib.model.reference_configuration import (
     CLOSURE_TOLERANCE,
+    LARGEST_STRAIN,
     closure_equations,
     scales_of,
     size_of,
@@ -53,12 +57,16 @@ _NEARBY_COUNT = 4
 # Their scatter, in each variable's scale. Less would stay too near a symmetric or singular reference configuration.
 # More could leave the workspace.
 _NEARBY_SPREAD = 0.05
-# A singular value of a scaled Jacobian counts as zero up to this. A larger value would take weak constraints for
-# missing ones. A smaller one would take rounding errors for constraints.
-_RANK_TOLERANCE = 1e-8
 # A scaled pose coordinate counts as fixed if a unit motion changes it by less than this. A larger value would
 # overlook small parasitic motions. A smaller one would take the null space's own error for motion.
 _MOTION_TOLERANCE = 1e-6
+# The machine controls a coordinate well if a unit motion changes it by this much. Errors of the axes give far less. A
+# larger value would pass over coordinates that move through a short lever.
+_WELL_CONTROLLED = 0.03
+# A commanded coordinate that the machine does not control may be missed by this share of the machine's size, or of a
+# radian. A smaller share would refuse poses for the parasitic motion of a calibrated machine. A larger one would pass
+# over a request that the machine cannot follow.
+_PARASITIC_ALLOWANCE = 0.02
 
 
 class Kinematics:
@@ -69,14 +77,21 @@ class Kinematics:
     or its home value if it lacks a limit. `inverse` returns angles within 180° of `middle`.
 
     `size` is a typical length of the machine in mm. `scales` (variables,) is the change in each variable that makes
-    a move of that size or of one radian. `sensed` is the number of sensed joints.
+    a move of that size or of one radian. `sensed` is the number of sensed joints. `preferred` names the pose
+    coordinates that the machine is meant to control, if that is known.
     """
 
     def __init__(
-        self, structure: Structure, parameters: Values, home: Array, noise: Array, middle: Array
+        self,
+        structure: Structure,
+        parameters: Values,
+        home: Array,
+        noise: Array,
+        middle: Array,
+        preferred: Sequence[str] = (),
     ) -> None:
         self.structure, self.parameters, self.home, self.noise = structure, parameters, home, noise
-        self.middle = middle
+        self.middle, self.preferred = middle, preferred
         self.size = size_of(structure, parameters, home)
         self.scales = scales_of(structure, parameters, home)
         self.sensed = len(structure.joints)
@@ -84,6 +99,7 @@ class Kinematics:
         self._all_indices = np.arange(len(home))
         # The key is the mask of the given pose coordinates.
         self._inverse_modes: dict[bytes, AssemblyMode] = {}
+        self._controlled: dict[bytes, list[Array]] = {}
         self._passive_unknowns = self._plain_unknowns(self._all_indices[self.sensed :])
 
     def with_parameters(self, parameters: Values) -> "Kinematics":
@@ -133,13 +149,17 @@ class Kinematics:
             size=(count, len(self.home))
         )
         equations = closure_equations(self.structure, self.parameters, self._all_indices)
-        states, residual = solve(equations, self._plain_unknowns(self._all_indices), starts)
-        return (
-            states[residual < CLOSURE_TOLERANCE] if (residual < CLOSURE_TOLERANCE).any() else self.home[None]
-        )
+        unknowns, tolerance = self._plain_unknowns(self._all_indices), CLOSURE_TOLERANCE
+        if freedoms := self.structure.freedoms:
+            unknowns, tolerance = (
+                replace(unknowns, rank=len(self.home) - freedoms),
+                LARGEST_STRAIN * self.size,
+            )
+        states, residual = solve(equations, unknowns, starts)
+        return states[residual < tolerance] if (residual < tolerance).any() else self.home[None]
 
     @cached_property
-    def _generic_states(self) -> Array:
+    def generic_states(self) -> Array:
         """Return generic states, at which no derivative vanishes merely because the home is symmetric."""
         return self.around_home(_NEARBY_COUNT, _NEARBY_SPREAD)
 
@@ -149,39 +169,85 @@ class Kinematics:
 
         Both are taken at a generic state and scaled to entries of about one, so that their rank can be judged.
         """
-        placement = self.place(self._generic_states[:1])
-        gaps = placement.gaps(self.structure.variables)[1][0] / self.size
+        placement = self.place(self.generic_states[:1])
+        gaps = self.generic_gap_rates
+        if self.mobility.is_elastic:
+            gaps = strongest_combinations(gaps[None], self.mobility.rank)[0] @ gaps
         pose = (
             pose_rates(placement, self.structure.variables)[0]
             * np.repeat([1 / self.size, RADIANS_PER_DEGREE], 3)[:, None]
         )
-        return gaps * self.scales, pose * self.scales
+        return gaps, pose * self.scales
 
     @cached_property
-    def redundancy(self) -> int:
-        """Return the number of sensors minus the number of degrees of freedom that they measure.
+    def generic_gap_rates(self) -> Array:
+        """Return the scaled Jacobian (equations, variables) of all closures at a generic state."""
+        return scaled_gap_rates(self.place(self.generic_states[:1]), self.scales, self.size)[0]
 
-        Idle motions, which move passive joints only, do not count as degrees of freedom.
-        """
-        gaps = self._generic_jacobians[0]
-        return (
-            self.sensed
-            - null_space(gaps, _RANK_TOLERANCE).shape[1]
-            + null_space(gaps[:, self.sensed :], _RANK_TOLERANCE).shape[1]
-        )
+    @cached_property
+    def mobility(self) -> Mobility:
+        """Return the counts of the degrees of freedom and of the constraints."""
+        return mobility_at(self.place(self.generic_states[:1]), self.scales, self.size)
+
+    @property
+    def redundancy(self) -> int:
+        """Return the number of sensors minus the number of degrees of freedom that they measure."""
+        return self.sensed - self.mobility.freedoms
+
+    @property
+    def closure_tolerance(self) -> float:
+        """Return the gap in mm up to which a loop counts as closed."""
+        return LARGEST_STRAIN * self.size if self.mobility.is_elastic else CLOSURE_TOLERANCE
+
+    def strain(self, states: Array) -> Array:
+        """Return the gap in mm that each closure is left with, (rows, closures). It is zero unless they are elastic."""
+        return self.place(states).gap_sizes()
 
     def holds_platform(self) -> bool:
         """Return whether the platform is unable to move while all sensed joints stand still."""
         gaps, pose = (rates[:, self.sensed :] for rates in self._generic_jacobians)
-        return bool(np.abs(pose @ null_space(gaps, _RANK_TOLERANCE)).max(initial=0) < _MOTION_TOLERANCE)
+        return bool(np.abs(pose @ null_space(gaps, RANK_TOLERANCE)).max(initial=0) < _MOTION_TOLERANCE)
 
-    def undetermined_coordinates(self, given: Array) -> Array:
+    def undetermined_coordinates(self, given: Array, tolerance: float = _MOTION_TOLERANCE) -> Array:
         """Return a mask (6,) of the pose coordinates that can still change while those in `given` (6,) are held."""
         gaps, pose = self._generic_jacobians
-        return (
-            np.abs(pose @ null_space(np.vstack([gaps, pose[given]]), _RANK_TOLERANCE)).max(axis=1, initial=0)
-            > _MOTION_TOLERANCE
-        )
+        motions = pose @ null_space(np.vstack([gaps, pose[given]]), RANK_TOLERANCE)
+        return np.linalg.norm(motions, axis=1) > tolerance
+
+    def independent(self, order: Sequence[str]) -> Array:
+        """Return a mask (6,) of the independent coordinates among those named, the first ones preferred.
+
+        A coordinate that moves only slightly, as through the errors of the axes, is taken only if no other will do.
+        """
+        chosen = np.zeros(6, dtype=bool)
+        for tolerance in (_WELL_CONTROLLED, _MOTION_TOLERANCE):
+            for index in map(POSE.index, order):
+                chosen[index] |= self.undetermined_coordinates(chosen, tolerance)[index]
+        return chosen
+
+    @cached_property
+    def coordinate_order(self) -> tuple[str, ...]:
+        """Return the pose coordinates, with those first that the machine is most likely meant to control."""
+        if self.undetermined_coordinates(np.isin(POSE, ["z", "roll", "pitch"])).any():
+            return POSE
+        gaps, pose = self._generic_jacobians
+        motions = pose @ null_space(np.vstack([gaps, pose[2]]), RANK_TOLERANCE)
+        # On a 3-RPS, x and y are parasitic motions that follow from the tilt. On a Tricept it is the other way round.
+        tilts = self.undetermined_coordinates(np.isin(POSE, ["z"]), _WELL_CONTROLLED)[3:5].all()
+        is_tilting = tilts and np.linalg.norm(motions[:2]) < np.linalg.norm(motions[3:5]) / 2
+        return ("z", "roll", "pitch", "x", "y", "yaw") if is_tilting else POSE
+
+    def controlled(self, given: Array) -> Array:
+        """Return a mask (6,) of those `given` coordinates that `inverse` first tries to meet."""
+        return self._controlled_sets(given)[0]
+
+    def _controlled_sets(self, given: Array) -> list[Array]:
+        """Return the choices of independent coordinates among the `given` ones, in the order of trying."""
+        if (key := given.tobytes()) not in self._controlled:
+            orders = [(*self.preferred, *self.coordinate_order), POSE, POSE[3:] + POSE[:3]]
+            sets = [self.independent([name for name in order if given[POSE.index(name)]]) for order in orders]
+            self._controlled[key] = list({own.tobytes(): own for own in sets}.values())
+        return self._controlled[key]
 
     @cached_property
     def movable_coordinates(self) -> Array:
@@ -198,7 +264,9 @@ class Kinematics:
             return self._passive_unknowns
         sigmas = np.zeros(len(self.home))
         sigmas[: self.sensed] = self.noise if noise is None else noise
-        return SolverUnknowns(self._all_indices, self.scales, sigmas)
+        return SolverUnknowns(
+            self._all_indices, self.scales, sigmas, self.mobility.rank if self.mobility.is_elastic else None
+        )
 
     def track(self, readings: Array, start: Array, parameters: Values, noise: Array | None = None) -> Array:
         """Return the states for `readings` (rows, joints) under `parameters`, solved from the states `start`.
@@ -211,7 +279,7 @@ class Kinematics:
         unknowns = self._forward_unknowns(noise)
         equations = closure_equations(self.structure, parameters, unknowns.moving)
         states, residual = solve(equations, unknowns, start if self.redundancy else anchor, anchor)
-        return np.where(residual[:, None] < CLOSURE_TOLERANCE, states, np.nan)
+        return np.where(residual[:, None] < self.closure_tolerance, states, np.nan)
 
     def forward(self, readings: Array, retry: bool = True) -> Array:
         """Return the states (rows, variables) for `readings` (rows, joints).
@@ -244,7 +312,7 @@ class Kinematics:
             )
         if self.redundancy:
             return self.track(readings, states, self.parameters)
-        usable = (residual < CLOSURE_TOLERANCE) & self.in_home_mode(states)
+        usable = (residual < self.closure_tolerance) & self.in_home_mode(states)
         return np.where(usable[:, None], states, np.nan)
 
     @cached_property
@@ -260,7 +328,7 @@ class Kinematics:
 
         `equations_at` takes states, and returns the equations that those states solve.
         """
-        states = np.vstack([self.home, self._generic_states])
+        states = np.vstack([self.home, self.generic_states])
         rates = equations_at(states)(states, np.arange(len(states)))[1] * unknowns.scale
         return assembly_mode_of(rates[0], rates)
 
@@ -269,7 +337,8 @@ class Kinematics:
 
         On a parallel machine, an angle that is neither given nor determined by the other coordinates keeps its home
         value. On a serial arm it is free. Without `retry`, rows that fail at the first attempt stay NaN, which is
-        good enough for sampling.
+        good enough for sampling. Where more coordinates are given than the machine controls, it meets those that it
+        controls, and the others are left to its parasitic motion.
         """
         poses, given = np.where(given, poses, self.home_pose()), given.copy()
         if not self.structure.closures:
@@ -326,15 +395,58 @@ class Kinematics:
             )
         equations = self._inverse_equations(commanded)
         states, residual = solve(equations, unknowns, states)
-        usable = (residual < _POSE_TOLERANCE) & _in_mode(mode, equations, states)
-        return np.where(usable[:, None], states, np.nan)
+        # An elastic machine's least-squares solution has shared the gaps with the pose errors, however small they are.
+        is_met = residual < (CLOSURE_TOLERANCE if self.mobility.is_elastic else _POSE_TOLERANCE)
+        for controlled in self._controlled_sets(commanded.given) if not is_met.all() else ():
+            if (self.mobility.is_elastic or (controlled != commanded.given).any()) and not is_met.all():
+                rows = np.flatnonzero(~is_met & np.isfinite(states).all(axis=1))
+                wanted = CommandedPoses(commanded.poses[rows], commanded.given)
+                settled, is_met[rows] = self._settled(wanted, controlled, unknowns, states[rows])
+                states[rows[is_met[rows]]] = settled[is_met[rows]]
+        return np.where((is_met & _in_mode(mode, equations, states))[:, None], states, np.nan)
 
-    def _inverse_equations(self, commanded: CommandedPoses) -> Equations:
-        """Return the equations of the inverse problem: the closure gaps, followed by the pose errors."""
+    def _settled(
+        self, commanded: CommandedPoses, controlled: Array, unknowns: SolverUnknowns, start: Array
+    ) -> tuple[Array, Array]:
+        """Return the states that meet the `controlled` coordinates, and a mask of those that reach the pose.
+
+        Any other given coordinate must be nearly met, unless it was given at its home value. That asks for no motion,
+        so whatever the machine does there is parasitic.
+        """
+        equations = self._inverse_equations(
+            CommandedPoses(commanded.poses, controlled), self.mobility.is_elastic
+        )
+        states, residual = solve(equations, unknowns, start)
+        allowed = _PARASITIC_ALLOWANCE * np.repeat([self.size, 1 / RADIANS_PER_DEGREE], 3)
+        is_met, wanted, given = residual < _POSE_TOLERANCE, commanded.poses, commanded.given
+        states = np.where(is_met[:, None], states, self.home)
+        misses, requests = (
+            pose_misses(own, wanted, given) for own in (self.poses(states), self.home_pose()[None])
+        )
+        # A coordinate that never moves can still be a little off its zero, as the tilt of a calibrated platform is.
+        is_parasitic = np.where(
+            self.movable_coordinates,
+            (misses < allowed) | (requests < allowed),
+            (misses < allowed) & (wanted == 0),
+        )
+        is_met &= (is_parasitic | (misses < _POSE_TOLERANCE)).all(axis=1)
+        return states, is_met & (self.strain(states).max(axis=1, initial=0) < LARGEST_STRAIN * self.size)
+
+    def _inverse_equations(self, commanded: CommandedPoses, is_elastic: bool = False) -> Equations:
+        """Return the equations of the inverse problem: the closure gaps, followed by the pose errors.
+
+        With `is_elastic`, the gaps are replaced by those of their combinations that the forward problem closes.
+        """
+        closing = self._forward_unknowns(None)
 
         def equations(states: Array, rows: Array) -> tuple[Array, Array]:
             placement = self.place(states)
             gaps, gap_rates = placement.gaps(self.structure.variables)
+            if is_elastic:
+                closed = strongest_combinations(
+                    gap_rates[:, :, closing.moving] * closing.scale, self.mobility.rank
+                )
+                gaps, gap_rates = batch_matvec(closed, gaps), closed @ gap_rates
             errors, rates = commanded.errors(placement, rows, self.size)
             return np.hstack([gaps, errors]), np.hstack([gap_rates, rates])
 

@@ -15,6 +15,8 @@ from calib.model.dynamics_settings import DynamicsSettings
 from calib.model.effects import Conditions, Effects
 from calib.model.kinematics import Kinematics
 from calib.model.obstacles import Obstacles
+from calib.model.parasitic_motion import parasitic_notes
+from calib.model.reference_configuration import without_whole_turns
 from calib.model.structure import Structure
 from calib.model.table_configurations import (
     commanded_pose_prefix,
@@ -26,6 +28,10 @@ from calib.model.table_configurations import (
 )
 from calib.tables.table import Table
 from calib.tables.writer import table_with_units
+
+# A joint may pass its limit by this much (mm or degrees), so that numerical error does not refuse a pose exactly at the
+# limit. A much larger value would allow real overtravel. A round value chosen by judgement.
+_LIMIT_SLACK = 1e-6
 
 
 class Parameter(NamedTuple):
@@ -87,6 +93,9 @@ class Machine:
     kind: str
     settings: Mapping[str, Parameter] = field(repr=False)  # Each parameter, by name.
     sensors: Mapping[str, Joint] = field(repr=False)  # Each sensed joint's entry in [joints].
+    passive_joints: Mapping[str, Joint] = field(
+        repr=False
+    )  # The same for the others, which have only limits.
     workspace: Mapping[str, tuple[float, float]] = field(repr=False)  # The range of each coordinate.
     work_radius: float | None = field(repr=False)  # The workspace's radius about the base z axis, in mm.
     transmission: tuple[float, float] | None = field(repr=False)  # The allowed transmission factors.
@@ -213,7 +222,8 @@ class Machine:
             the columns ``goal_x`` .. ``goal_yaw`` is present, those are read. Otherwise ``x``, ``y``, ``z`` are
             read, with ``roll``, ``pitch``, ``yaw`` or the quaternion ``qx``, ``qy``, ``qz``, ``qw``. The columns
             must determine the platform's position. An angle that they leave open keeps its ``[home]`` value on a
-            parallel machine, and is free on a serial arm.
+            parallel machine, and is free on a serial arm. If they give more coordinates than the machine has degrees of
+            freedom, it meets those that it controls, and ``attrs['notes']`` reports its parasitic motion in the others.
 
         Returns
         -------
@@ -251,6 +261,8 @@ class Machine:
         readings = self.effects.readings_at(states, conditions)
         require_reach(readings.sum(axis=1), rows, columns)
         units = {name: self.structure.units[name] for name in self.joints}
+        reached = self.effects.grown(self.kinematics.poses(states), conditions)
+        rows.notes += parasitic_notes(reached, wanted, given)
         return self._with_notes(table_with_units(readings, units, poses.index), rows, conditions)
 
     def _with_notes(self, solved: pd.DataFrame, given: Table, conditions: Conditions) -> pd.DataFrame:
@@ -261,9 +273,31 @@ class Machine:
 
     def limits(self) -> tuple[Array, Array]:
         """Return the lowest and the highest reading of each joint, each (joints,). A missing limit is infinite."""
-        joints = self.sensors.values()
+        low, high = self.state_limits()
+        return low[: len(self.sensors)], high[: len(self.sensors)]
+
+    def state_limits(self) -> tuple[Array, Array]:
+        """Return `limits` for all variables of a state: the sensed joints, then the passive ones."""
+        joints = [*self.sensors.values(), *self.passive_joints.values()]
         low = [-np.inf if joint.min is None else joint.min for joint in joints]
         return np.array(low), np.array([np.inf if joint.max is None else joint.max for joint in joints])
+
+    def beyond_limits(self, states: Array) -> Array:
+        """Return by how much each joint of the `states` (rows, variables) is past its limits. It is negative within.
+
+        A passive hinge counts at whichever of its whole turns is nearest to its limits.
+        """
+        (low, high), sensed = self.state_limits(), len(self.sensors)
+        with np.errstate(invalid="ignore"):
+            centre = np.where(np.isfinite(low + high), (low + high) / 2, self.kinematics.home)
+        states = np.hstack(
+            [states[:, :sensed], without_whole_turns(self.structure, states, centre)[:, sensed:]]
+        )
+        return np.maximum(low - states, states - high)
+
+    def within_limits(self, states: Array) -> Array:
+        """Return a mask of the `states` in which no joint, sensed or passive, is past a limit. NaN is not within."""
+        return np.asarray((self.beyond_limits(states) <= _LIMIT_SLACK).all(axis=1))
 
     def _repr_html_(self) -> str:
         """Return the HTML that a notebook shows for the machine."""

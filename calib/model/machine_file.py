@@ -18,10 +18,10 @@ from calib.model.effects import Effects
 from calib.model.effects.effects_file import read_effects, text_with_effects
 from calib.model.effects.kinds import Effect
 from calib.model.kinematics import Kinematics
+from calib.model.kinematics_file import KinematicsFile
 from calib.model.machine import Joint, Machine, Parameter
 from calib.model.machine_types import machine_type_document, machine_type_names
 from calib.model.obstacles import read_obstacles
-from calib.model.reference_configuration import assemble_home, without_whole_turns
 from calib.model.structure import Structure
 from calib.model.structure_file import read_structure
 
@@ -110,7 +110,8 @@ def _read_machine(document: Section) -> Machine:
     settings = _read_parameters(
         structure, document, Section(dh_values, "", "") if dh_values else defaults.section("parameters")
     )
-    sensors = _read_joints(structure, document.section("joints"))
+    joints = _read_joints(structure, document.section("joints"))
+    sensors = {name: joints[name] for name in structure.joints}
     kinematics = _build_kinematics(structure, settings, sensors, document, defaults)
     dynamics = read_dynamics(structure, document.section("dynamics"), defaults.section("dynamics"))
     return Machine(
@@ -118,6 +119,7 @@ def _read_machine(document: Section) -> Machine:
         kind=kind,
         settings=settings,
         sensors=sensors,
+        passive_joints={name: joints[name] for name in structure.passive},
         workspace=_read_workspace(document.section("workspace")),
         work_radius=document.section("workspace").number("radius", positive=True),
         transmission=_read_transmission(document.section("workspace")),
@@ -193,12 +195,12 @@ def _parameter_entry(parameters: Section, name: str) -> dict:
 
 
 def _read_joints(structure: Structure, section: Section) -> dict[str, Joint]:
-    """Return the entry of [joints] for each sensed joint. A joint that is not listed gets an empty one."""
-    section.require_known_keys(structure.joints, "joint")
+    """Return the entry of [joints] for each joint, sensed or passive. A joint that is not listed gets an empty one."""
+    section.require_known_keys(structure.variables, "joint")
     sensors = {}
-    for name in structure.joints:
+    for name in structure.variables:
         table = section.section(name)
-        table.require_known_keys(Joint._fields)
+        table.require_known_keys(Joint._fields if name in structure.joints else ("min", "max"))
         joint = sensors[name] = Joint(
             *(table.number(key, positive=key in ("sigma", "rate", "acceleration")) for key in Joint._fields)
         )
@@ -263,33 +265,23 @@ def _build_kinematics(
     document: Section,
     defaults: Section,
 ) -> Kinematics:
-    """Assemble the machine at [home] and return its kinematics. Refuse a platform that the joints do not hold."""
+    """Return the kinematics of the machine, assembled at [home]."""
     section = document.section("home")
     section.require_known_keys(structure.variables, "joint")
-    given = {name: section.number(name) or 0.0 for name in section.values}
-    values = {name: parameter.value for name, parameter in settings.items()}
-    home = assemble_home(
-        structure, values, given, defaults.section("home").values | defaults.section("start").values
-    )
-    if home is None:
-        mend = "Check the lengths in [parameters], and put a pose that the machine can reach in [home]."
-        raise section.error("the machine cannot be assembled at its home", mend)
-    middle = home.copy()
-    for index, joint in enumerate(sensors.values()):
-        if joint.min is not None and joint.max is not None:
-            middle[index] = (joint.min + joint.max) / 2
-    noise = np.array([joint.sigma or TYPICAL_NOISE[structure.units[name]] for name, joint in sensors.items()])
-    kinematics = Kinematics(structure, values, without_whole_turns(structure, home, middle), noise, middle)
-    if not kinematics.holds_platform():
-        counts = (
-            f"{len(structure.passive)} passive joints are held by {structure.equations} "
-            "equations, one for a rod and three for a ball"
-        )
-        mend = "Add the missing rods or balls, or check that [home] is not a singular pose."
-        raise document.error(
-            f"the platform can move while every sensed joint stands still: {counts}", mend, "structure"
-        )
-    return kinematics
+    joints = sensors.values()
+    return KinematicsFile(
+        document,
+        parameters={name: parameter.value for name, parameter in settings.items()},
+        given={name: section.number(name) or 0.0 for name in section.values},
+        defaults=defaults.section("home").values | defaults.section("start").values,
+        noise=np.array(
+            [joint.sigma or TYPICAL_NOISE[structure.units[name]] for name, joint in sensors.items()]
+        ),
+        middle=np.array([(joint.min, joint.max) for joint in joints], dtype=float).mean(axis=1),
+        preferred=[
+            name for name, (low, high) in _read_workspace(document.section("workspace")).items() if low < high
+        ],
+    ).kinematics(structure)
 
 
 def with_values(
@@ -298,7 +290,8 @@ def with_values(
     """Return a copy of the machine with new parameter `values`. Its text keeps the user's comments and priors.
 
     A value goes where the file already has it: in the DH table, or under [parameters]. It is written with 13
-    significant digits, and rounding noise around zero is written as 0. The entries of `home` go under [home].
+    significant digits, and rounding noise around zero is written as 0. The entries of `home` go under [home]. An
+    elastic mechanism gets its degrees of freedom written down, since its errors would hide them.
     """
     import tomlkit
 
@@ -317,6 +310,8 @@ def with_values(
             entry["value"] = number
         else:
             document.setdefault("parameters", tomlkit.table())[name] = number
+    if machine.structure.freedoms and "structure" in document:
+        document["structure"].setdefault("freedoms", machine.structure.freedoms)  # type: ignore[union-attr]
     if home:
         document.setdefault("home", tomlkit.table()).update(home)
     return parse_machine(tomlkit.dumps(document), machine.file)

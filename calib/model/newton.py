@@ -37,18 +37,23 @@ class SolverUnknowns:
     `moving` holds their indices in the state. `scale` (moving,) is a large change of each, which moves the machine
     by its own size or by one radian. `sigmas` (moving,) is 0 for a plain unknown. A variable with a positive sigma
     is a measured one: it stays as near to its reading as the equations allow, by weighted least squares. Only the
-    ratios of the sigmas matter.
+    ratios of the sigmas matter. If a `rank` is given, only that many combinations of the equations are solved: those
+    that the variables affect most.
     """
 
     moving: Array
     scale: Array
     sigmas: Array
+    rank: int | None = None
 
     def weighted_inverse(self, jacobian: Array) -> Array:
         """Return the weighted pseudo-inverse (rows, moving, equations) of `jacobian` (rows, equations, moving).
 
         Minus its product with the errors is the Newton step.
         """
+        if self.rank is not None and self.rank < min(jacobian.shape[1:]):
+            strongest = strongest_combinations(jacobian * self.scale, self.rank)
+            return self.weighted_inverse(strongest @ jacobian) @ strongest
         measured = self.sigmas > 0
         if not measured.any():
             return self.scale[:, None] * _pseudo_inverse(jacobian * self.scale)
@@ -70,6 +75,11 @@ class SolverUnknowns:
             solution[:, count:],
         )
         return weight[:, None] * inverse / size
+
+
+def strongest_combinations(jacobian: Array, count: int) -> Array:
+    """Return the `count` orthonormal combinations (rows, count, equations) that have the largest derivatives."""
+    return np.linalg.svd(np.nan_to_num(jacobian), full_matrices=False)[0][:, :, :count].swapaxes(1, 2)
 
 
 def _pseudo_inverse(matrices: Array) -> Array:

@@ -13,7 +13,7 @@ from calib.arrays import Array, subsample
 from calib.errors import listing
 from calib.model.kinematics import Kinematics
 from calib.model.newton import SolverUnknowns, solve
-from calib.model.reference_configuration import CLOSURE_TOLERANCE, closure_equations, without_whole_turns
+from calib.model.reference_configuration import closure_equations, without_whole_turns
 from calib.model.structure import Placement
 
 # The constants below are all round values chosen by judgement.
@@ -60,7 +60,9 @@ def other_assemblies(kinematics: Kinematics, readings: Array) -> list[Array]:
     equations = closure_equations(structure, kinematics.parameters, passive)
     states, residual = solve(equations, unknowns, starts, steps=2 * _VARIANT_STEPS)
     found = [kinematics.forward(readings[None], retry=False)[0]]
-    for state in without_whole_turns(structure, states[residual < CLOSURE_TOLERANCE], kinematics.middle):
+    for state in without_whole_turns(
+        structure, states[residual < kinematics.closure_tolerance], kinematics.middle
+    ):
         if not _has_same_pose(kinematics, np.array(found), state).any():
             found.append(state)
     return found[1:]
@@ -113,10 +115,14 @@ def _solve_variants(
     states, residual = solve(gaps, unknowns, states, steps=_VARIANT_STEPS)
     if kinematics.redundancy:  # The readings are corrected so that the loops close.
         sigmas = np.pad(kinematics.noise, (0, len(passive)))
-        unknowns = SolverUnknowns(np.arange(starts.shape[1]), kinematics.scales, sigmas)
+        unknowns = SolverUnknowns(
+            np.arange(starts.shape[1]), kinematics.scales, sigmas, kinematics.mobility.rank
+        )
         states, _ = solve(partial(gaps, names=structure.variables), unknowns, states, steps=_CORRECTION_STEPS)
         residual = np.zeros(len(states))
-    return np.where(residual[:, None] < CLOSURE_TOLERANCE, states, np.nan).reshape(len(readings), count, -1)
+    return np.where(residual[:, None] < kinematics.closure_tolerance, states, np.nan).reshape(
+        len(readings), count, -1
+    )
 
 
 def home_values(kinematics: Kinematics, state: Array) -> dict[str, float]:

@@ -15,6 +15,10 @@ from calib.model.structure import Placement, Structure
 # A loop counts as closed if its gap is below this (mm). A larger value would accept configurations that cannot be
 # assembled. A much smaller one would refuse solutions for their rounding errors.
 CLOSURE_TOLERANCE = 1e-6
+# The loops of an elastic mechanism count as closed up to this share of the machine's size. No real machine yields so
+# far, but a fit passes through geometries that are further off than its result. A larger share would accept gross
+# mistakes.
+LARGEST_STRAIN = 0.02
 # Random starts to try if the file's own values lead to no assembly. Fewer could miss the elbow directions that the
 # file declares. More would slow the refusal of a machine that cannot be assembled.
 _RANDOM_STARTS = 64
@@ -49,31 +53,50 @@ def closure_equations(structure: Structure, parameters: Values, moving: Array) -
     return lambda states, _: Placement(structure, parameters, states).gaps(names)
 
 
+def start_values(structure: Structure, given: Mapping[str, float], defaults: Mapping[str, float]) -> Array:
+    """Return each variable's value from the user's file (`given`), or else from the machine type, or else zero."""
+    return np.array([given.get(name, defaults.get(name, 0.0)) for name in structure.variables])
+
+
+def moves_platform(structure: Structure) -> Array:
+    """Return a mask of the variables that are in the platform chain."""
+    return np.isin(
+        structure.variables, [n for step in structure.platform.steps for n in step.argument.derivatives]
+    )
+
+
 def assemble_home(
-    structure: Structure, parameters: Values, given: Mapping[str, float], defaults: Mapping[str, float]
+    structure: Structure,
+    parameters: Values,
+    given: Mapping[str, float],
+    defaults: Mapping[str, float],
+    quickly: bool = False,
 ) -> Array | None:
     """Return the closed state (variables,) nearest to the start values, or None if none is found.
 
-    The start values are the user's (`given`), then those of the machine type (`defaults`), then zero. The first
-    attempt holds both the user's values and the joints of the platform chain. Later attempts hold only the user's
-    values, then only the platform chain, then nothing.
+    The first attempt holds both the user's values and the joints of the platform chain. Later attempts hold only the
+    user's values, then only the platform chain, then nothing. With `quickly`, no random starts are tried. If the
+    structure states its degrees of freedom, the loops may be left strained.
     """
-    names = structure.variables
-    start = np.array([given.get(name, defaults.get(name, 0.0)) for name in names])
-    scales = scales_of(structure, parameters, start)
-    user_given = np.array([name in given for name in names])
-    on_platform = {name for step in structure.platform.steps for name in step.argument.derivatives}
-    moves_platform = np.array([name in on_platform for name in names])
-    for held in (user_given | moves_platform, user_given, moves_platform, np.zeros_like(user_given)):
+    start = start_values(structure, given, defaults)
+    scales, user_given = scales_of(structure, parameters, start), np.isin(structure.variables, list(given))
+    tolerance, rank = CLOSURE_TOLERANCE, None
+    if structure.freedoms:
+        tolerance, rank = (
+            LARGEST_STRAIN * size_of(structure, parameters, start),
+            len(start) - structure.freedoms,
+        )
+    of_platform = moves_platform(structure)
+    for held in (user_given | of_platform, user_given, of_platform, np.zeros_like(user_given)):
         moving = np.flatnonzero(~held)
-        unknowns = SolverUnknowns(moving, scales[moving], np.zeros(len(moving)))
-        for tries in (1, _RANDOM_STARTS):  # The file's values alone are nearly always enough.
+        unknowns = SolverUnknowns(moving, scales[moving], np.zeros(len(moving)), rank)
+        for tries in (
+            (1,) if quickly else (1, _RANDOM_STARTS)
+        ):  # The file's values alone are nearly always enough.
             starts = _random_starts(start, scales * ~held, tries)
             states, residual = solve(closure_equations(structure, parameters, moving), unknowns, starts)
             states = without_whole_turns(structure, states, start)
-            usable = (residual < CLOSURE_TOLERANCE) & _elbows_as_declared(
-                structure, parameters, states, given
-            )
+            usable = (residual < tolerance) & _elbows_as_declared(structure, parameters, states, given)
             if usable.any():
                 return min(states[usable], key=lambda state: float(np.linalg.norm((state - start) / scales)))
     return None
@@ -104,5 +127,5 @@ def _elbows_as_declared(
         for index, joint in enumerate(structure.joints):
             if closure.sense and joint in closure.names() and joint not in given:
                 as_declared &= rates[:, equation, index] * closure.sense > 0
-        equation += 1 if closure.length else 3
+        equation += closure.equations
     return as_declared

@@ -72,24 +72,7 @@ def independent_coordinates(kinematics: Kinematics, first: tuple[str, ...] = ())
 
     The coordinates named in `first` are preferred.
     """
-    chosen = np.zeros(6, dtype=bool)
-    # On a machine such as the 3-RPS, x and y are parasitic motions that follow from the tilt, so tilt comes first.
-    for name in (
-        (*first, "z", "roll", "pitch", "x", "y", "yaw") if _tilts_only(kinematics) else (*first, *POSE)
-    ):
-        chosen[POSE.index(name)] |= kinematics.undetermined_coordinates(chosen)[POSE.index(name)]
-    return chosen
-
-
-def _tilts_only(kinematics: Kinematics) -> bool:
-    """Return whether z, roll and pitch can be chosen freely and then determine the whole pose."""
-    tilts = kinematics.undetermined_coordinates(np.array([False, False, True, False, False, False]))[
-        3:5
-    ].all()
-    return bool(
-        tilts
-        and not kinematics.undetermined_coordinates(np.array([False, False, True, True, True, False])).any()
-    )
+    return kinematics.independent((*first, *kinematics.coordinate_order))
 
 
 def region_coordinates(machine: Machine, states: Array) -> tuple[list[str], Array]:

@@ -1,4 +1,4 @@
-"""A machine's structure: the platform chain, and the rods and spherical joints that close its loops."""
+"""A machine's structure: the platform chain, and the rods, spherical joints and welds that close its loops."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,12 +10,15 @@ import numpy as np
 from calib.arrays import Array
 from calib.model.chains import BASE, Chain, Frame
 from calib.model.expressions import Expression, Values
+from calib.model.rotations import RADIANS_PER_DEGREE, to_vector
 
 
 class Closure(NamedTuple):
     """A constraint that closes a loop between the ends of the chains `start` and `end`.
 
-    A rod holds the two ends `length` apart. A spherical joint has no `length`, and makes the two ends coincide.
+    A rod holds the two ends `length` apart. A spherical joint has no `length`, and makes the two ends coincide. A weld
+    has a `span` in mm, and makes their orientations coincide too. An angle between them counts as the arc at that
+    radius. Where constraints are redundant, a closure's squared gaps are weighted by its relative `stiffness`.
 
     A crank can reach the same point with its elbow on either side, and `sense` picks the side. It is 1 if
     increasing the rod's own joint, with the platform held, would move the two ends apart, and −1 if it would bring
@@ -31,6 +34,18 @@ class Closure(NamedTuple):
     length: Expression | None = None
     sense: int = 0
     has_universal_joint: bool = False
+    span: float | None = None
+    stiffness: float = 1.0
+
+    @property
+    def kind(self) -> str:
+        """Return 'rod', 'ball' or 'weld', as a machine file calls it."""
+        return "rod" if self.length else "weld" if self.span else "ball"
+
+    @property
+    def equations(self) -> int:
+        """Return the number of its equations."""
+        return 1 if self.length else 6 if self.span else 3
 
     def names(self) -> set[str]:
         """Return the joints and parameters that this closure uses, apart from those of the platform chain."""
@@ -43,13 +58,15 @@ class Structure:
     """The topology of a machine, without any values.
 
     `joints` have a sensor, and `passive` joints do not. Every other name in a chain or a rod length is a parameter.
-    `platform` is the chain from the base to the tool. A serial arm has no `closures`.
+    `platform` is the chain from the base to the tool. A serial arm has no `closures`. `freedoms` is the number of
+    degrees of freedom of the perfect geometry, if it is stated. An elastic mechanism always has it (see freedoms.py).
     """
 
     joints: tuple[str, ...]
     passive: tuple[str, ...]
     platform: Chain
     closures: tuple[Closure, ...] = ()
+    freedoms: int | None = None
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
@@ -58,8 +75,14 @@ class Structure:
 
     @cached_property
     def equations(self) -> int:
-        """Return the number of closure equations: one for each rod and three for each spherical joint."""
-        return sum(1 if closure.length else 3 for closure in self.closures)
+        """Return the number of closure equations."""
+        return sum(closure.equations for closure in self.closures)
+
+    @cached_property
+    def gap_weights(self) -> Array:
+        """Return the factor (equations,) on each gap, which is 1 for the stiffest closures."""
+        stiffness = np.array([own.stiffness for own in self.closures for _ in range(own.equations)])
+        return np.sqrt(stiffness / stiffness.max(initial=0))
 
     @cached_property
     def rods(self) -> tuple[Closure, ...]:
@@ -165,17 +188,26 @@ class Placement:
         """Return the closure gaps (rows, equations) in mm, and their derivatives (rows, equations, names).
 
         A rod's gap is the distance between its ends minus its length. A spherical joint has three gaps: the vector
-        from its start to its end.
+        from its start to its end. A weld has three more: the rotation vector between them, times its span. All are
+        multiplied by the structure's `gap_weights`.
         """
         columns = {name: index for index, name in enumerate(names)}
         gaps = np.zeros((self.structure.equations, self.rows))
         rates = np.zeros((self.structure.equations, len(names), self.rows))
         first = 0
         for closure in self.structure.closures:
-            own = slice(first, first + (1 if closure.length else 3))
+            own = slice(first, first + closure.equations)
             self._write_gaps(closure, columns, gaps[own], rates[own])
             first = own.stop
+        if (weights := self.structure.gap_weights).min(initial=1) < 1:
+            gaps, rates = gaps * weights[:, None], rates * weights[:, None, None]
         return gaps.T, rates.transpose(2, 0, 1)
+
+    def gap_sizes(self) -> Array:
+        """Return the length of each closure's gap in mm, whatever its stiffness, (rows, closures)."""
+        squares = (self.gaps(())[0] / self.structure.gap_weights) ** 2
+        firsts = np.cumsum([0, *(closure.equations for closure in self.structure.closures)])[:-1]
+        return np.sqrt(np.add.reduceat(squares, firsts, axis=1)) if len(firsts) else squares
 
     def _write_gaps(self, closure: Closure, columns: dict[str, int], gaps: Array, rates: Array) -> None:
         """Write one closure's gaps into `gaps` (equations, rows), and add their derivatives to `rates`.
@@ -192,8 +224,15 @@ class Placement:
                 if name in columns:
                     rates[:, columns[name]] -= derivative.value(self.values)
         else:
-            gaps[:] = span
+            gaps[:3] = span
+        arc = (closure.span or 0.0) * RADIANS_PER_DEGREE
+        if arc:
+            gaps[3:] = arc * to_vector(self.rotation(end) @ self.rotation(start).swapaxes(1, 2)).T
         for frame, combine in ((end, np.add), (start, np.subtract)):
-            for name, velocity, _ in frame.rates(self.values, columns):
-                column = rates[:, columns[name]]
+            for name, velocity, spin in frame.rates(self.values, columns):
+                column = rates[:3, columns[name]]
                 combine(column, velocity if along is None else (along * velocity).sum(axis=0), out=column)
+                # The spin is the rate of the rotation vector only where the weld is closed. Along that vector it is
+                # exact everywhere, so the squared gaps have the right gradient.
+                if arc and spin is not None:
+                    combine(rates[3:, columns[name]], arc * spin, out=rates[3:, columns[name]])

@@ -1,13 +1,14 @@
 """Read and check the [structure] table of a machine file."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TypeVar
 
 from calib.arguments import is_number
 from calib.files.text import normalise_typography
 from calib.files.toml_document import Section
-from calib.model.chains import parse_chain
+from calib.model.chains import TRANSFORMS, Chain, parse_chain
 from calib.model.expressions import NAME, ParseError, parse_expression
 from calib.model.structure import Closure, Structure
 
@@ -16,54 +17,97 @@ Parsed = TypeVar("Parsed")
 # The largest structure, as docs/conventions.md states. The matrices are dense, so higher limits would let a file
 # exhaust time and memory. Lower ones could refuse a real machine. Round values chosen by judgement.
 _MAX_JOINTS = 100  # Sensed and passive joints together.
-_MAX_CLOSURES = 100  # Rods and spherical joints together.
+_MAX_CLOSURES = 100  # Rods, spherical joints and welds together.
+_MAX_FRAMES = 200
 _MAX_PARAMETERS = 1000  # Names that are not joints.
 
+# The span in mm of a weld that states none. It is a usual distance between the two bearings of a hinge.
+_DEFAULT_SPAN = 100.0
+# A stiffness may differ from 1 by this factor. A softer closure would hardly count as one when the rank is judged. A
+# round value chosen by judgement.
+_STIFFNESS_RANGE = 1000.0
+_CLOSURE_KEYS = ("name", "from", "to", "stiffness")
+
 _CHAIN_HELP = (
-    "A chain is a row of tx ty tz Rx Ry Rz, each with a sum of products, as in 'Rz(q1 + offset) tx(2*a)'."
+    "A chain is a row of tx ty tz Rx Ry Rz, each with a sum of products, as in 'Rz(q1 + offset) tx(2*a)'. "
+    "It may begin with 'platform', or with a frame that is named before it."
 )
 
 
 def read_structure(section: Section) -> Structure:
     """Return the structure that a [structure] table describes. A DH table must already have been expanded."""
-    section.require_known_keys(("joints", "passive", "platform", "rods", "balls", "dh", "modified_dh"))
+    section.require_known_keys(
+        ("joints", "passive", "frames", "platform", "rods", "balls", "welds", "freedoms", "dh", "modified_dh")
+    )
     joints, passive = section.strings("joints"), section.strings("passive")
     if not joints:
         raise section.error("[structure] has no joints", 'List those with a sensor: joints = ["q1", "q2"].')
-    platform = _parse_entry(section, "platform", parse_chain)
+    frames = _read_frames(section.section("frames"))
+    platform = _parse_entry(section, "platform", partial(parse_chain, frames=frames))
     if platform.on_platform:
         raise section.error("the platform chain starts with itself", "Remove that word.", "platform")
-    closures = [_read_rod(rod, f"rod{n}") for n, rod in enumerate(section.sections("rods"), start=1)]
-    closures += [
-        _read_spherical_joint(entry, f"ball{n}") for n, entry in enumerate(section.sections("balls"), start=1)
+    closures = [
+        read(entry, f"{word}{number}", frames)
+        for word, read in (("rod", _read_rod), ("ball", _read_spherical_joint), ("weld", _read_weld))
+        for number, entry in enumerate(section.sections(f"{word}s"), start=1)
     ]
-    structure = Structure(tuple(joints), tuple(passive), platform, tuple(closures))
+    freedoms = section.number("freedoms")
+    if freedoms is not None and freedoms not in range(1, len(joints) + 1):
+        mend = f"Give a whole number from 1 to {len(joints)}, the number of sensed joints."
+        raise section.error(f"'freedoms' is {freedoms:g}", mend, "freedoms")
+    structure = Structure(
+        tuple(joints), tuple(passive), platform, tuple(closures), int(freedoms) if freedoms else None
+    )
     _check_size(structure, section)
     _check_names(structure, section)
     return structure
 
 
-def _read_rod(section: Section, name: str) -> Closure:
-    section.require_known_keys(("name", "from", "to", "length", "sense", "cardan"))
+def _read_frames(section: Section) -> dict[str, Chain]:
+    """Return the chain to each named frame. A frame may start from any that stands before it."""
+    if len(section.values) > _MAX_FRAMES:
+        raise section.error(f"there are more than {_MAX_FRAMES} frames", "Describe the machine in parts.")
+    frames: dict[str, Chain] = {}
+    for name in section.values:
+        if not re.fullmatch(NAME, name) or name in ("platform", *TRANSFORMS):
+            mend = "Use letters, digits and '_', and neither 'platform' nor the name of a transform."
+            raise section.error(f"'{name:.40}' cannot name a frame", mend, name)
+        frames[name] = _parse_entry(section, name, partial(parse_chain, frames=frames))
+    return frames
+
+
+def _read_rod(section: Section, name: str, frames: Mapping[str, Chain]) -> Closure:
+    section.require_known_keys((*_CLOSURE_KEYS, "length", "sense", "cardan"))
     sense = section.number("sense") or 0
     if sense not in (-1, 0, 1):
         raise section.error(f"'sense' is {sense:g}", "Write 1 or -1.", "sense")
-    return _read_ends(section, name)._replace(
+    return _read_ends(section, name, frames)._replace(
         length=_parse_entry(section, "length", parse_expression),
         sense=int(sense),
         has_universal_joint=section.get("cardan", bool, False),
     )
 
 
-def _read_spherical_joint(section: Section, name: str) -> Closure:
-    section.require_known_keys(("name", "from", "to"))
-    return _read_ends(section, name)
+def _read_spherical_joint(section: Section, name: str, frames: Mapping[str, Chain]) -> Closure:
+    section.require_known_keys(_CLOSURE_KEYS)
+    return _read_ends(section, name, frames)
 
 
-def _read_ends(section: Section, name: str) -> Closure:
+def _read_weld(section: Section, name: str, frames: Mapping[str, Chain]) -> Closure:
+    section.require_known_keys((*_CLOSURE_KEYS, "span"))
+    return _read_ends(section, name, frames)._replace(span=section.number("span", True) or _DEFAULT_SPAN)
+
+
+def _read_ends(section: Section, name: str, frames: Mapping[str, Chain]) -> Closure:
     """Return a closure with the entry's `from` and `to` chains and no length. `name` is its default name."""
-    start, end = (_parse_entry(section, key, parse_chain) for key in ("from", "to"))
-    return Closure(section.get("name", str, name), start, end)
+    start, end = (_parse_entry(section, key, partial(parse_chain, frames=frames)) for key in ("from", "to"))
+    stiffness = section.number("stiffness", positive=True) or 1.0
+    if not 1 / _STIFFNESS_RANGE <= stiffness <= _STIFFNESS_RANGE:
+        mend = (
+            f"Give it relative to the other closures, from {1 / _STIFFNESS_RANGE:g} to {_STIFFNESS_RANGE:g}."
+        )
+        raise section.error(f"'stiffness' is {stiffness:g}", mend, "stiffness")
+    return Closure(section.get("name", str, name), start, end, stiffness=stiffness)
 
 
 def _parse_entry(section: Section, key: str, parse: Callable[[str], Parsed]) -> Parsed:
@@ -80,7 +124,7 @@ def _parse_entry(section: Section, key: str, parse: Callable[[str], Parsed]) -> 
 def _check_size(structure: Structure, section: Section) -> None:
     for what, items, most in (
         ("joints", structure.variables, _MAX_JOINTS),
-        ("rods and balls", structure.closures, _MAX_CLOSURES),
+        ("rods, balls and welds", structure.closures, _MAX_CLOSURES),
         ("parameters", structure.units, _MAX_PARAMETERS + len(structure.variables)),
     ):
         if len(items) > most:

@@ -9,6 +9,7 @@ from calib.arrays import Array
 from calib.errors import InputError, counted, listing
 from calib.model.commanded_poses import ANGLES, AXES, POSE, POSE_UNITS
 from calib.model.kinematics import Kinematics
+from calib.model.open_loops import open_loops_text
 from calib.model.rotations import to_angles
 from calib.model.winches import is_winch
 from calib.tables.table import Table
@@ -102,7 +103,14 @@ def solve_forward_rows(kinematics: Kinematics, table: Table, readings: Array, re
     """Return the states (rows, variables) for the table's `readings`, or raise OutOfReach."""
     shown = dict(zip(kinematics.structure.joints, readings.T, strict=True))
     states = kinematics.forward(readings, retry)
-    require_reach(states[:, 0], table, shown)
+    loops = ""
+    if retry and (failed := np.flatnonzero(np.isnan(states[:, 0]))).size:
+        start = np.append(readings[failed[0]], kinematics.home[kinematics.sensed :])
+        passive = np.arange(kinematics.sensed, len(start))
+        loops = open_loops_text(
+            kinematics.structure, kinematics.parameters, start, kinematics.scales, passive
+        )
+    require_reach(states[:, 0], table, shown, loops)
     return states
 
 
@@ -119,8 +127,11 @@ def solve_inverse_rows(kinematics: Kinematics, table: Table, columns: Mapping[st
     return states
 
 
-def require_reach(solved: Array, table: Table, shown: Mapping[str, Array]) -> None:
-    """Raise OutOfReach if any row of `solved` (rows,) is NaN. The message quotes the first one's `shown` values."""
+def require_reach(solved: Array, table: Table, shown: Mapping[str, Array], loops: str = "") -> None:
+    """Raise OutOfReach if any row of `solved` (rows,) is NaN.
+
+    The message quotes the first one's `shown` values, and any words on its open `loops`.
+    """
     failed = np.flatnonzero(np.isnan(solved))
     if not failed.size:
         return
@@ -130,6 +141,7 @@ def require_reach(solved: Array, table: Table, shown: Mapping[str, Array]) -> No
         cause += (
             f", like {counted(failed.size - 1, 'later row')} (line {listing(table.lines[failed[1:]], 5)})"
         )
+    cause += f"; at best, {loops}" * bool(loops)
     mend = (
         "Correct or remove it. If it is right, check the units, and the machine file's dimensions and [home]."
     )
