@@ -17,6 +17,7 @@ from calib.model.dynamics_settings import read_dynamics
 from calib.model.effects import Effects
 from calib.model.effects.effects_file import read_effects, text_with_effects
 from calib.model.effects.kinds import Effect
+from calib.model.joint_circles import text_without_circles, with_circles_resolved
 from calib.model.kinematics import Kinematics
 from calib.model.kinematics_file import KinematicsFile
 from calib.model.machine import Joint, Machine, Parameter
@@ -43,6 +44,7 @@ _KEYS = (
     "home",
     "workspace",
     "joints",
+    "circles",
     "parameters",
     "controller",
     "camera",
@@ -106,7 +108,10 @@ def _read_machine(document: Section) -> Machine:
     structure_section, dh_values = dh_table.expand(
         (document if kind == "custom" else defaults).section("structure")
     )
-    structure, own = read_structure(structure_section), document.section("parameters")
+    structure = read_structure(structure_section)
+    defaults = with_circles_resolved(defaults, structure.parameters, {})
+    document = with_circles_resolved(document, structure.parameters, defaults.section("parameters").values)
+    own = document.section("parameters")
     settings = _read_parameters(
         structure, document, Section(dh_values, "", "") if dh_values else defaults.section("parameters")
     )
@@ -291,11 +296,12 @@ def with_values(
 
     A value goes where the file already has it: in the DH table, or under [parameters]. It is written with 13
     significant digits, and rounding noise around zero is written as 0. The entries of `home` go under [home]. An
-    elastic mechanism gets its degrees of freedom written down, since its errors would hide them.
+    elastic mechanism gets its degrees of freedom written down, since its errors would hide them. Coordinates take
+    the place of [circles].
     """
     import tomlkit
 
-    document = tomlkit.parse(machine.text)
+    document = tomlkit.parse(text_without_circles(machine.text, machine.structure.parameters))
     for name, value in values.items():
         if value == machine.settings[name].value:
             continue
