@@ -104,7 +104,7 @@ CLOSED_FORMS = {
     "6-pus": (pus, {"rod2": 310, "base3_x": -70, "top4_z": 6, "offset5": -8}),
     "3-pcr": (pcr, {"radius1": 620, "slope2": 35, "link3": 480, "top_radius2": 280, "offset1": 7}),
     "3-cpu": (cpu, {"radius1": 200, "arm2": 480, "offset3": 7}),
-    "agile-eye": (agile_eye, {"crank1": 80, "link2": 85, "cone3": 130, "top_cone1": 60, "offset2": 130}),
+    "agile-eye": (agile_eye, {"crank1": 80, "link2": 85, "cone3": 130, "top_cone1": 60, "offset2": 40}),
     "3-upu": (upu, {"radius1": 330, "top_radius2": 120, "offset3": 7}),
     "tricept": (tricept, {"base1_y": 420, "top2_z": -30, "gimbal_z": 40, "offset3": 7}),
     "exechon": (exechon, {"base1_y": -380, "base2_x": 570, "top2_x": 180, "top3_y": 160, "offset2": 7}),
