@@ -321,6 +321,6 @@ def dextrous_workspace(
 
 def _longest_rod_over_size(machine: Machine) -> float:
     """Return the length of the longest rod over the machine's size, or 1 if the machine has no rods."""
-    values = machine.kinematics.at_home().values
-    lengths = [np.max(rod.length.value(values)) for rod in machine.structure.closures if rod.length]
+    home = machine.kinematics.at_home()
+    lengths = [np.linalg.norm(np.diff(home.ends([rod])[0, 0], axis=0)) for rod in machine.structure.rods]
     return float(max(lengths, default=machine.kinematics.size)) / machine.kinematics.size

@@ -65,6 +65,7 @@ class MachineMotion:
 
     def __init__(self, kinematics: Kinematics, states: Array, rates: Array, accelerations: Array) -> None:
         structure, to_si = kinematics.structure, joint_si_factors(kinematics)
+        structure.require_straight_rods("the dynamic model")
         self.structure, self.rows = structure, len(states)
         self._values = {
             **kinematics.parameters,

@@ -152,11 +152,12 @@ def tangent_normals(starts: Array, ends: Array, sides: Array, radius: float | No
 
 
 def require_camera(machine: Machine, with_pose: bool = True) -> None:
-    """Raise InputError if the machine has no rods, or if its file does not describe the camera."""
+    """Raise InputError if the machine has no straight rods, or if its file does not describe the camera."""
     if not machine.structure.rods:
         raise InputError(
             "the machine has no rods for a camera to see", "Use another kind of measurement.", machine.file
         )
+    machine.structure.require_straight_rods("the camera", machine.file)
     if machine.camera.leg_radius is None:
         raise InputError("[camera] has no leg_radius", "Add it, in mm.", machine.file)
     if with_pose and machine.camera.pose is None:

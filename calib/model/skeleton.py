@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from calib.arrays import Array
+from calib.model.cable_paths import spans
 from calib.model.chains import BASE, Chain
 from calib.model.commanded_poses import POSE
-from calib.model.structure import Placement, Structure
+from calib.model.structure import Closure, Placement, Structure
 
 # A link no longer than this (mm) is left out, because its two joints coincide. The value only has to lie above
 # rounding errors and below any real link. A round value chosen by judgement.
@@ -38,9 +39,24 @@ def physical_joints(structure: Structure) -> list[str]:
 def skeleton(placement: Placement) -> list[Piece]:
     """Return the moving segments of the machine. Fixed parts, such as the rail of a slider, are left out."""
     structure, pieces = placement.structure, []
-    for chain in structure.chains:
+    for chain in (*structure.chains, *(eyelet for rod in structure.rods for eyelet in rod.path.via)):
         pieces += _links(placement, chain)
-    return pieces + [Piece("rod", rod.name, placement.ends([rod])[:, 0]) for rod in structure.rods]
+    return pieces + [piece for rod in structure.rods for piece in _rod_pieces(placement, rod)]
+
+
+def _rod_pieces(placement: Placement, rod: Closure) -> list[Piece]:
+    """Return each straight span of a rod. A swivel is one link, from its origin to where the cable leaves it."""
+
+    def ends(*points: Array) -> Array:
+        return np.stack([np.broadcast_to(point, (3, placement.rows)).T for point in points], axis=1)
+
+    frames = [placement.frame(chain) for chain in rod.points]
+    parts = spans(rod.path, frames, placement.values)
+    swivel = [Piece("link", "", ends(frames[0].origin, parts[0].leaves))] if rod.path.swivels else []
+    return swivel + [
+        Piece("rod", rod.name, ends(part.leaves, end.origin))
+        for part, end in zip(parts, frames[1:], strict=True)
+    ]
 
 
 def _links(placement: Placement, chain: Chain) -> list[Piece]:

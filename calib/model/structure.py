@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calib.arrays import Array
+from calib.errors import InputError
+from calib.model.cable_paths import CablePath, length_rates, spans
 from calib.model.chains import BASE, Chain, Frame
 from calib.model.expressions import Expression, Values
 from calib.model.rotations import RADIANS_PER_DEGREE, to_vector
@@ -25,7 +27,7 @@ class Closure(NamedTuple):
     them together. With 0, the reference configuration decides.
 
     A rod may start in a universal joint (`cardan` in the machine file). The first axis of that joint is the x axis
-    at the end of `start`.
+    at the end of `start`. A rod that is a cable may have a `path`, and its `length` is then measured along that.
     """
 
     name: str
@@ -36,6 +38,7 @@ class Closure(NamedTuple):
     has_universal_joint: bool = False
     span: float | None = None
     stiffness: float = 1.0
+    path: CablePath = CablePath()
 
     @property
     def kind(self) -> str:
@@ -47,9 +50,25 @@ class Closure(NamedTuple):
         """Return the number of its equations."""
         return 1 if self.length else 6 if self.span else 3
 
+    @property
+    def is_straight(self) -> bool:
+        """Return whether nothing lies between its two ends."""
+        return not (self.path.via or self.path.swivels)
+
+    @property
+    def is_plain(self) -> bool:
+        """Return whether it is straight, and its `length` is the whole distance between its ends."""
+        return self.is_straight and self.path.zero_at is None
+
+    @property
+    def points(self) -> tuple[Chain, ...]:
+        """Return the chains to its start, to each eyelet, and to its end."""
+        return (self.start, *self.path.via, self.end)
+
     def names(self) -> set[str]:
         """Return the joints and parameters that this closure uses, apart from those of the platform chain."""
         arguments = [step.argument for step in self.start.steps + self.end.steps]
+        arguments += [argument for argument, _ in self.path.arguments()]
         return {name for part in [*arguments, self.length] if part for name in part.derivatives}
 
 
@@ -100,6 +119,14 @@ class Structure:
             (step.argument, "deg" if step.turns else "mm") for chain in self.chains for step in chain.steps
         )
         yield from ((closure.length, "mm") for closure in self.closures if closure.length)
+        for rod in self.rods:
+            yield from rod.path.arguments()
+
+    def require_straight_rods(self, purpose: str, file: str | None = None) -> None:
+        """Raise InputError if a rod passes a pulley, an arm or an eyelet. `purpose` names what forbids that."""
+        for rod in (rod for rod in self.rods if not rod.is_straight):
+            cause = f"{purpose} needs straight rods, but '{rod.name}' passes a pulley, an arm or an eyelet"
+            raise InputError(cause, "Use a machine file without them for this.", file)
 
     @cached_property
     def units(self) -> dict[str, str]:
@@ -197,7 +224,8 @@ class Placement:
         first = 0
         for closure in self.structure.closures:
             own = slice(first, first + closure.equations)
-            self._write_gaps(closure, columns, gaps[own], rates[own])
+            write = self._write_gaps if closure.is_plain else self._write_cable_gap
+            write(closure, columns, gaps[own], rates[own])
             first = own.stop
         if (weights := self.structure.gap_weights).min(initial=1) < 1:
             gaps, rates = gaps * weights[:, None], rates * weights[:, None, None]
@@ -208,6 +236,25 @@ class Placement:
         squares = (self.gaps(())[0] / self.structure.gap_weights) ** 2
         firsts = np.cumsum([0, *(closure.equations for closure in self.structure.closures)])[:-1]
         return np.sqrt(np.add.reduceat(squares, firsts, axis=1)) if len(firsts) else squares
+
+    def _write_cable_gap(self, cable: Closure, columns: dict[str, int], gaps: Array, rates: Array) -> None:
+        """Do what `_write_gaps` does, for a rod with a path: its gap is the length of that path minus its own."""
+        assert cable.length
+        values, platforms = self.values, [(self.platform, np.add)]
+        if cable.path.zero_at is not None:
+            platforms.append((self.frame(cable.path.zero_at), np.subtract))
+        gaps[:] = -cable.length.value(values)
+        for name, derivative in cable.length.derivatives.items():
+            if name in columns:
+                rates[:, columns[name]] -= derivative.value(values)
+        for platform, combine in platforms:
+            frames = [
+                (platform if own.on_platform else BASE).moved(own.steps, values) for own in cable.points
+            ]
+            parts = spans(cable.path, frames, values)
+            combine(gaps, sum(part.length for part in parts), out=gaps)
+            for name, rate in length_rates(cable.path, frames, parts, values, columns):
+                combine(rates[:, columns[name]], rate, out=rates[:, columns[name]])
 
     def _write_gaps(self, closure: Closure, columns: dict[str, int], gaps: Array, rates: Array) -> None:
         """Write one closure's gaps into `gaps` (equations, rows), and add their derivatives to `rates`.

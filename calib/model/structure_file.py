@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 from calib.arguments import is_number
 from calib.files.text import normalise_typography
 from calib.files.toml_document import Section
+from calib.model.cable_paths import CablePath
 from calib.model.chains import TRANSFORMS, Chain, parse_chain
 from calib.model.expressions import NAME, ParseError, parse_expression
 from calib.model.structure import Closure, Structure
@@ -19,6 +21,7 @@ Parsed = TypeVar("Parsed")
 _MAX_JOINTS = 100  # Sensed and passive joints together.
 _MAX_CLOSURES = 100  # Rods, spherical joints and welds together.
 _MAX_FRAMES = 200
+_MAX_EYELETS = 20  # On one cable.
 _MAX_PARAMETERS = 1000  # Names that are not joints.
 
 # The span in mm of a weld that states none. It is a usual distance between the two bearings of a hinge.
@@ -60,6 +63,7 @@ def read_structure(section: Section) -> Structure:
     )
     _check_size(structure, section)
     _check_names(structure, section)
+    _check_starting_points(structure, section)
     return structure
 
 
@@ -77,15 +81,55 @@ def _read_frames(section: Section) -> dict[str, Chain]:
 
 
 def _read_rod(section: Section, name: str, frames: Mapping[str, Chain]) -> Closure:
-    section.require_known_keys((*_CLOSURE_KEYS, "length", "sense", "cardan"))
+    section.require_known_keys((*_CLOSURE_KEYS, "length", "sense", "cardan", *CablePath._fields))
     sense = section.number("sense") or 0
     if sense not in (-1, 0, 1):
         raise section.error(f"'sense' is {sense:g}", "Write 1 or -1.", "sense")
-    return _read_ends(section, name, frames)._replace(
+    rod = _read_ends(section, name, frames)._replace(
         length=_parse_entry(section, "length", parse_expression),
         sense=int(sense),
         has_universal_joint=section.get("cardan", bool, False),
+        path=_read_cable_path(section, frames),
     )
+    if rod.has_universal_joint and not rod.is_straight:
+        cause = "a cable over a pulley, an arm or an eyelet cannot start in a universal joint"
+        raise section.error(cause, "Remove 'cardan'.", "cardan")
+    return rod
+
+
+def _read_cable_path(section: Section, frames: Mapping[str, Chain]) -> CablePath:
+    """Return the path in a rod's entry. `via` is one chain, or a list of them."""
+    chain, via = partial(parse_chain, frames=frames), section.values.get("via", [])
+    texts = via if isinstance(via, list) else [via]
+    if len(texts) > _MAX_EYELETS:
+        raise section.error(
+            f"'via' has more than {_MAX_EYELETS} points",
+            "Leave out those between which the cable's length is constant.",
+            "via",
+        )
+    pulley, arm = (
+        _parse_entry(section, key, parse_expression) if key in section.values else None
+        for key in ("pulley", "arm")
+    )
+    return CablePath(
+        tuple(_parse_entry(replace(section, values={"via": text}), "via", chain) for text in texts),
+        pulley,
+        arm,
+        _parse_entry(section, "zero_at", chain) if "zero_at" in section.values else None,
+    )
+
+
+def _check_starting_points(structure: Structure, section: Section) -> None:
+    """Refuse a `zero_at` that does not settle the cable's length at the starting point."""
+    for rod, entry in zip(structure.rods, section.sections("rods"), strict=True):
+        if rod.path.zero_at is None:
+            continue
+        if rod.path.zero_at.on_platform:
+            mend = "Write the platform's pose at the starting point as a chain from the base, like 'tz(500)'."
+            raise entry.error("'zero_at' starts at the platform", mend, "zero_at")
+        if joints := sorted(rod._replace(length=None).names() & set(structure.variables)):
+            cause = f"'zero_at' does not say where the joint '{joints[0]}' is, which moves the path of '{rod.name}'"
+            raise entry.error(cause, "Remove 'zero_at', and add an offset to 'length' instead.", "zero_at")
 
 
 def _read_spherical_joint(section: Section, name: str, frames: Mapping[str, Chain]) -> Closure:

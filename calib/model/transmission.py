@@ -24,7 +24,7 @@ def drive_travel(kinematics: Kinematics) -> Array:
     """
     structure, home = kinematics.structure, kinematics.at_home()
     travel = np.zeros(kinematics.sensed)
-    for chain in structure.chains:
+    for chain in (*structure.chains, *(eyelet for rod in structure.rods for eyelet in rod.path.via)):
         travel = np.maximum(
             travel, np.linalg.norm(home.twist(home.frame(chain), structure.joints)[0, :3], axis=0)
         )

@@ -69,6 +69,7 @@ def _leg_gauge_table(machine: Machine, joints: pd.DataFrame) -> SyntheticTable:
     """Return a table with two gauges across every rod, each zeroed at the reference configuration."""
     kinematics, tables = machine.kinematics, []
     home = kinematics.at_home()
+    machine.structure.require_straight_rods("a leg gauge", machine.file)
     visits = pd.DataFrame(np.vstack([kinematics.home[: kinematics.sensed], joints]), columns=joints.columns)
     for rod in machine.structure.rods:
         span = np.diff(home.ends([rod])[0, 0], axis=0)[0]

@@ -193,13 +193,13 @@ def _names(steps: Sequence[Step]) -> set[str]:
 def _leg(machine: Machine, rod: Closure) -> Leg | None:
     """Return `rod` as a leg, or None if it has no closed-form solution here.
 
-    The rod must run from the base to the platform, and one sensed joint must enter it once and linearly. Apart from
-    the platform's pose, no passive joint may move its start, rotate its end or change its length.
+    The rod must be plain, run from the base to the platform, and one sensed joint must enter it once and linearly.
+    Apart from the platform's pose, no passive joint may move its start, rotate its end or change its length.
     """
     structure, kinematics = machine.structure, machine.kinematics
     near, far = (rod.end, rod.start) if rod.start.on_platform else (rod.start, rod.end)
     joints = rod.names() & set(structure.joints)
-    if not (rod.length and len(joints) == 1 and far.on_platform and not near.on_platform):
+    if not (rod.length and rod.is_plain and len(joints) == 1 and far.on_platform and not near.on_platform):
         return None
     (joint,), passive = joints, set(structure.passive)
     drives = [n for n, step in enumerate(near.steps) if joint in step.argument.derivatives]

@@ -52,6 +52,7 @@ def _jacobian(machine: Machine, values: Mapping[str, Any]) -> Array:
     The rates of the passive joints are eliminated by a least-squares solution of the loop closure equations.
     """
     structure, sensed = machine.structure, len(machine.joints)
+    structure.require_straight_rods("the function block", machine.file)
     platform, names = BASE.moved(structure.platform.steps, values), structure.variables
     twist, gap_rates = _twist(platform, values, names), []
     for closure in structure.closures:
@@ -64,9 +65,12 @@ def _jacobian(machine: Machine, values: Mapping[str, Any]) -> Array:
                 length.derivatives[name].value(values) if name in length.derivatives else 0.0
                 for name in names
             ]
-            gap_rate = (end.origin - start.origin).T @ gap_rate * (1 / length.value(values)) - np.array(
-                length_rate
-            )
+            distance = length.value(values)
+            if closure.path.zero_at is not None:  # The length leaves out a constant part of the distance.
+                home = machine.kinematics.at_home()
+                at_home = np.linalg.norm(np.diff(home.ends([closure])[0, 0], axis=0))
+                distance = distance + (at_home - length.value(home.values)).item()
+            gap_rate = (end.origin - start.origin).T @ gap_rate * (1 / distance) - np.array(length_rate)
         gap_rates += list(gap_rate)
     if not structure.passive:
         return twist
