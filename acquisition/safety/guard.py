@@ -11,6 +11,7 @@ from calib.errors import InputError
 from calib.model.commanded_poses import POSE
 from calib.model.machine import Machine
 from calib.model.region import is_dextrous, nearly_singular
+from calib.model.tensions import ROUNDING_SLACK
 
 # How far (mm or degrees) a pose or a joint may pass a limit. Commanded poses are rounded to 0.01, so without slack
 # a pose on the boundary could be refused. More slack weakens every limit. The value is twice that step.
@@ -47,7 +48,7 @@ class Guard:
         """Return why the straight moves through the poses of `path` are not allowed, or '' if they are.
 
         With `in_workspace=False`, the path may leave the workspace, come near a singularity and pass the
-        transmission bounds. Reach, joint limits, the assembly mode and obstacles are always checked.
+        transmission bounds. Reach, joint limits, the assembly mode, tensions and obstacles are always checked.
         """
         kinematics = self.machine.kinematics
         counts = [2 + int(self.length(a, b) / (_SAMPLE_SPACING * kinematics.size)) for a, b in pairwise(path)]
@@ -101,13 +102,11 @@ class Guard:
             )
         states = self._states(poses)
         yield "the machine cannot reach", np.isnan(states[:, 0])
-        for joint, readings, low, high in zip(machine.joints, states.T, *machine.limits(), strict=False):
-            yield (
-                f"{joint} passes its limit",
-                (readings < low - _LIMIT_SLACK) | (readings > high + _LIMIT_SLACK),
-            )
+        for joint, beyond in zip(machine.structure.variables, machine.beyond_limits(states).T, strict=True):
+            yield f"{joint} passes its limit", beyond > _LIMIT_SLACK
         if machine.structure.closures and not machine.kinematics.redundancy:
             yield "the machine crosses a singularity", ~machine.kinematics.in_home_mode(states)
+        yield "a cable goes slack or is overloaded", ~machine.cables.hold(states, ROUNDING_SLACK)
         if in_workspace:
             yield "the machine is nearly singular", nearly_singular(machine.kinematics, states)
             yield "the transmission leaves its bounds", ~is_dextrous(machine, states)

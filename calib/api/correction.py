@@ -106,6 +106,7 @@ def corrected_table(result: Result, poses: pd.DataFrame) -> pd.DataFrame:
     corrected = table_with_units(commanded, POSE_UNITS, poses.index)
     corrected.attrs["notes"] = [
         *table_notes(corrector, conditions),
+        *corrector.parasitic_notes(wanted, states, conditions),
         *configuration_notes(corrector, commanded, readings, table.lines),
     ]
     return corrected

@@ -8,6 +8,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -57,6 +58,8 @@ _NEARBY_COUNT = 4
 # Their scatter, in each variable's scale. Less would stay too near a symmetric or singular reference configuration.
 # More could leave the workspace.
 _NEARBY_SPREAD = 0.05
+# The same for a serial arm, which has no workspace to leave, and whose reference configuration is often stretched out.
+_ARM_SPREAD = 0.7
 # A scaled pose coordinate counts as fixed if a unit motion changes it by less than this. A larger value would
 # overlook small parasitic motions. A smaller one would take the null space's own error for motion.
 _MOTION_TOLERANCE = 1e-6
@@ -161,7 +164,7 @@ class Kinematics:
     @cached_property
     def generic_states(self) -> Array:
         """Return generic states, at which no derivative vanishes merely because the home is symmetric."""
-        return self.around_home(_NEARBY_COUNT, _NEARBY_SPREAD)
+        return self.around_home(_NEARBY_COUNT, _NEARBY_SPREAD if self.structure.closures else _ARM_SPREAD)
 
     @cached_property
     def _generic_jacobians(self) -> tuple[Array, Array]:
@@ -214,14 +217,15 @@ class Kinematics:
         motions = pose @ null_space(np.vstack([gaps, pose[given]]), RANK_TOLERANCE)
         return np.linalg.norm(motions, axis=1) > tolerance
 
-    def independent(self, order: Sequence[str]) -> Array:
-        """Return a mask (6,) of the independent coordinates among those named, the first ones preferred.
+    def independent(self, *groups: Sequence[str]) -> Array:
+        """Return a mask (6,) of the independent coordinates in the `groups` of names, the first ones preferred.
 
-        A coordinate that moves only slightly, as through the errors of the axes, is taken only if no other will do.
+        A coordinate that moves only slightly, as through the errors of the axes, is taken only if no other of its group
+        will do.
         """
         chosen = np.zeros(6, dtype=bool)
-        for tolerance in (_WELL_CONTROLLED, _MOTION_TOLERANCE):
-            for index in map(POSE.index, order):
+        for names, tolerance in product(groups, (_WELL_CONTROLLED, _MOTION_TOLERANCE)):
+            for index in map(POSE.index, names):
                 chosen[index] |= self.undetermined_coordinates(chosen, tolerance)[index]
         return chosen
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Array
+from calib.errors import InputError
 from calib.model.camera_settings import CameraSettings
 from calib.model.column_names import with_known_names
 from calib.model.commanded_poses import POSE_UNITS
@@ -26,6 +27,7 @@ from calib.model.table_configurations import (
     solve_forward_rows,
     stacked_poses,
 )
+from calib.model.tensions import Cables
 from calib.tables.table import Table
 from calib.tables.writer import table_with_units
 
@@ -66,8 +68,8 @@ class Machine:
     """A parallel kinematic machine or a serial arm, with its geometry and its kinematics.
 
     Get one from `load_machine`, or as the calibrated ``machine`` of a `Result`. Do not call the constructor.
-    A machine cannot be changed. The attributes below and the methods `forward` and `inverse` are public, and
-    the other members may change between releases.
+    A machine cannot be changed. The attributes below and the methods `forward`, `inverse` and `tensions` are
+    public, and the other members may change between releases.
 
     Attributes
     ----------
@@ -105,6 +107,7 @@ class Machine:
     effects: Effects = field(repr=False)
     camera: CameraSettings = field(repr=False)
     dynamics: DynamicsSettings = field(repr=False)
+    cables: Cables = field(repr=False)
     borrowed: Sequence[str] = field(repr=False)  # Dimensions left at the machine type's example values.
     text: str = field(repr=False)  # The machine file's TOML text.
     file: str = field(repr=False)
@@ -262,8 +265,49 @@ class Machine:
         require_reach(readings.sum(axis=1), rows, columns)
         units = {name: self.structure.units[name] for name in self.joints}
         reached = self.effects.grown(self.kinematics.poses(states), conditions)
-        rows.notes += parasitic_notes(reached, wanted, given)
+        rows.notes += parasitic_notes(reached, wanted, given) + self.cables.notes(states)
         return self._with_notes(table_with_units(readings, units, poses.index), rows, conditions)
+
+    def tensions(self, poses: pd.DataFrame) -> pd.DataFrame:
+        """Compute the cable tensions that hold the platform still at commanded poses.
+
+        Of all the tensions within the limits in ``[cables]`` that carry the platform's weight, these are the centroid.
+        They change continuously along a path. See docs/cables.md.
+
+        Parameters
+        ----------
+        poses : pandas.DataFrame
+            Poses of the platform, as for `inverse`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column for each cable that has limits, under its rod's name, in N and with the index of `poses`. A row
+            is NaN if no tensions within the limits can hold its pose.
+
+        Raises
+        ------
+        InputError
+            If the machine file gives no tension limits, if the table is wrong, or if a pose is out of reach.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from pathlib import Path
+        >>> _ = Path("cables.toml").write_text('kind = "cable-planar"\\ncables.tension = [10, 90]')
+        >>> calib.load_machine("cables.toml").tensions(pd.DataFrame({"x": [300], "y": [200], "yaw": [5]})).round(2)
+               1      2     3      4
+        0  53.82  41.23  30.5  44.44
+        """
+        if not self.cables:
+            mend = "Add [cables] with the lowest and the highest in N, like tension = [10, 90]."
+            raise InputError("the machine file gives no tension limits", mend, self.file)
+        rows = Table(with_known_names(self, poses, urdf_names=False))
+        columns = pose_columns(self.kinematics, rows, commanded_pose_prefix(rows))
+        states = self.kinematics.inverse(*stacked_poses(columns, len(rows)))
+        require_reach(states[:, 0], rows, columns)
+        units = dict.fromkeys(self.cables.limits, "N")
+        return table_with_units(self.cables.central_tensions(states), units, poses.index)
 
     def _with_notes(self, solved: pd.DataFrame, given: Table, conditions: Conditions) -> pd.DataFrame:
         """Return `solved` with the notes on how the `given` table was read and what it left open, if there are any."""
@@ -283,16 +327,16 @@ class Machine:
         return np.array(low), np.array([np.inf if joint.max is None else joint.max for joint in joints])
 
     def beyond_limits(self, states: Array) -> Array:
-        """Return by how much each joint of the `states` (rows, variables) is past its limits. It is negative within.
+        """Return by how much each joint of the `states` (..., variables) is past its limits. It is negative within.
 
         A passive hinge counts at whichever of its whole turns is nearest to its limits.
         """
         (low, high), sensed = self.state_limits(), len(self.sensors)
         with np.errstate(invalid="ignore"):
             centre = np.where(np.isfinite(low + high), (low + high) / 2, self.kinematics.home)
-        states = np.hstack(
-            [states[:, :sensed], without_whole_turns(self.structure, states, centre)[:, sensed:]]
-        )
+        if np.isfinite([low[sensed:], high[sensed:]]).any():
+            passive = without_whole_turns(self.structure, states, centre)[..., sensed:]
+            states = np.concatenate([states[..., :sensed], passive], axis=-1)
         return np.maximum(low - states, states - high)
 
     def within_limits(self, states: Array) -> Array:

@@ -72,7 +72,7 @@ def independent_coordinates(kinematics: Kinematics, first: tuple[str, ...] = ())
 
     The coordinates named in `first` are preferred.
     """
-    return kinematics.independent((*first, *kinematics.coordinate_order))
+    return kinematics.independent(first, kinematics.coordinate_order)
 
 
 def region_coordinates(machine: Machine, states: Array) -> tuple[list[str], Array]:
@@ -116,9 +116,7 @@ def sample_workspace(machine: Machine, visited: Array) -> WorkspaceSample:
         source = "the joint limits" if limited.any() else "the span of the data"
     else:
         states, source = _sample_pose_box(machine, visited), "the span of the data"
-    states = states[~np.isnan(states[:, 0])]
-    readings = states[:, : kinematics.sensed]
-    states = states[((readings >= low - 1e-6) & (readings <= high + 1e-6)).all(axis=1)]
+    states = states[machine.within_limits(states)]
     if len(states) >= _MIN_REACHABLE:
         return WorkspaceSample(_without_singular(kinematics, states), source)
     if machine.workspace:
@@ -290,27 +288,33 @@ class Region:
         """Return the states at `places` (rows, names).
 
         A row is NaN if it is out of reach, beyond a singularity, touching an obstacle, or outside the bounds on the
-        transmission factors.
+        transmission factors or on the cables' tensions.
         """
         kinematics, values = self.machine.kinematics, self.middle + places * self.half_width
         states = values if self.names == self.machine.joints else states_at(self.machine, self.names, values)
         unsafe = (self.machine.obstacles.touched(kinematics.place(states)) != "") | ~is_dextrous(
             self.machine, states
         )
-        return np.where(unsafe[:, None], np.nan, states)
+        return np.where((unsafe | ~self.machine.cables.hold(states))[:, None], np.nan, states)
 
-    def bound_usage(self, places: Array, readings: Array) -> Array:
+    def bound_usage(self, places: Array, states: Array) -> Array:
         """Return a figure for each row and each bound, (rows, bounds), that exceeds 1 where the bound is violated.
 
-        The bounds are the sides of the box, the limits on the joint `readings`, and last any workspace radius.
+        The bounds are the sides of the box, the limits on the joints, and last any workspace radius. `states` may hold
+        the sensed joints alone.
         """
-        (low, high), scales = self.machine.limits(), self.machine.kinematics.scales[: readings.shape[1]] / 4
+        kinematics, (low, high) = self.machine.kinematics, self.machine.limits()
+        readings, scales = states[:, : kinematics.sensed], kinematics.joint_scales / 4
         loads = [
             places,
             -places,
             (1 + (low - readings) / scales)[:, np.isfinite(low)],
             (1 + (readings - high) / scales)[:, np.isfinite(high)],
         ]
+        if states.shape[1] > kinematics.sensed:
+            is_limited = np.isfinite(self.machine.state_limits()).any(axis=0)
+            is_limited[: kinematics.sensed] = False
+            loads.append((1 + 4 * self.machine.beyond_limits(states) / kinematics.scales)[:, is_limited])
         if self.machine.work_radius and self.names[:2] == ["x", "y"]:
             loads.append(
                 np.hypot(*(self.middle + places * self.half_width)[:, :2].T)[:, None]

@@ -11,6 +11,7 @@ import numpy as np
 from calib.arrays import Array
 from calib.model.machine import Machine
 from calib.model.region import is_dextrous, nearly_singular, states_at
+from calib.model.tensions import ROUNDING_SLACK
 
 # The number of samples with which the check for contact starts, before it adds more near obstacles. Limits and
 # singularities are checked at five times as many. More cost time, and fewer could miss a brief excursion. A round
@@ -39,15 +40,13 @@ class CollisionScene:
 
     def _past_limits(self, states: Array) -> Array:
         """Return how far each joint is past its limits, as a share of the joint's scale. It is zero within them."""
-        (low, high), kinematics = self.machine.limits(), self.machine.kinematics
-        joints = states[..., : kinematics.sensed]
-        return np.maximum(np.maximum(low - joints, joints - high), 0) / kinematics.joint_scales
+        return np.maximum(self.machine.beyond_limits(states), 0) / self.machine.kinematics.scales
 
     def penalty_and_length(self, states: Array) -> tuple[Array, Array]:
         """Return a penalty and the length of the tool's path in mm, for `states` (paths, samples, variables).
 
         The penalty is zero for a path that looks free. It grows with the depth of a collision, the distance past a
-        joint limit, and the number of samples that are out of reach or break the bounds on transmission.
+        joint limit, and the number of samples that are out of reach or break the bounds on transmission or tension.
         """
         machine, flat = self.machine, states.reshape(-1, states.shape[2])
         lines = machine.obstacles.machine_segments(machine.kinematics.place(flat)).reshape(
@@ -57,7 +56,7 @@ class CollisionScene:
         gaps = machine.obstacles.clearances(lines).min(axis=-1)
         # A link is clear between two samples if it moves less than the sum of its clearances at those samples.
         depths = np.maximum(moves.max(axis=-1) - gaps[:, 1:] - gaps[:, :-1], 0) / machine.kinematics.size
-        lost = np.isnan(flat[:, 0]) | ~is_dextrous(machine, flat)
+        lost = np.isnan(flat[:, 0]) | ~is_dextrous(machine, flat) | ~machine.cables.hold(flat)
         penalty = np.nansum(depths, axis=(1, 2)) + np.nansum(self._past_limits(states), axis=(1, 2))
         return penalty + lost.reshape(states.shape[:2]).sum(axis=1), np.nansum(moves[:, :, 0, 0], axis=1)
 
@@ -70,11 +69,13 @@ class CollisionScene:
         if np.isnan(states).any():
             return "is out of reach, or beyond a singularity"
         if (past := self._past_limits(states).max(axis=0)).max() > 1e-9:
-            return f"is past the limit of {machine.joints[past.argmax()]}"
+            return f"is past the limit of {machine.structure.variables[past.argmax()]}"
         if nearly_singular(machine.kinematics, states).any():
             return "is nearly singular"
         if not is_dextrous(machine, states).all():
             return "breaks the bounds on transmission"
+        if not machine.cables.hold(states, ROUNDING_SLACK).all():
+            return "cannot be held within the cables' tension limits"
         contact = machine.obstacles.contact(
             lambda shares: machine.kinematics.place(self.states(values_at(shares))), count
         )

@@ -116,14 +116,13 @@ class DampingStudy:
     def _run_summary(self, damping: float, states: Array) -> dict[str, Any]:
         """Return the conditioning of J·Jᵀ + λ²I at the start, whether a run's `states` are safe, and some of them."""
         eigenvalues = np.maximum(np.linalg.eigvalsh(self.gram(self.start))[::-1], 0) + damping**2
-        (low, high), joints = self.rates.machine.limits(), states[:, : self.rates.machine.kinematics.sensed]
         touched = self.rates.machine.obstacles.touched(self.rates.machine.kinematics.place(states)) != ""
         return {
             "damping": damping,
             "manipulability": np.sqrt(eigenvalues.prod()),
             "condition": eigenvalues[0] / max(eigenvalues[-1], GRAM_FLOOR),
             "eigenvalues": eigenvalues,
-            "safe": bool(((joints >= low) & (joints <= high)).all() and not touched.any()),
+            "safe": bool(self.rates.machine.within_limits(states).all() and not touched.any()),
             "states": states[np.linspace(0, len(states) - 1, _PLOTTED_STATES).astype(int)],
         }
 

@@ -47,7 +47,7 @@ def sample_candidate_poses(region: Region, size: int) -> CandidatePoses:
 
     def allowed(points: Array) -> tuple[Array, Array]:
         states = region.states(points)
-        good = region.bound_usage(points, states[:, : kinematics.sensed]).max(axis=1) <= 1
+        good = region.bound_usage(points, states).max(axis=1) <= 1
         good &= ~np.isnan(states[:, 0])
         ratios = extreme_gains(kinematics, states[good]) / median_gains
         good[good] = (ratios[:, 0] < _MAX_GAIN_RATIO) & (ratios[:, 1] > 1 / _MAX_GAIN_RATIO)
@@ -65,6 +65,12 @@ def sample_candidate_poses(region: Region, size: int) -> CandidatePoses:
         nearer, within = allowed(points[rows] * (middle := (low + high) / 2)[:, None])
         states[rows[within]], good[rows[within]] = nearer[within], True
         low, high = np.where(within, middle, low), np.where(within, high, middle)
+    if not good.any() and region.machine.cables and not region.machine.cables.hold(kinematics.home[None])[0]:
+        raise InputError(
+            "the cables can hold the platform neither at [home] nor in [workspace]",
+            "Check the tension limits in [cables], and the platform's mass and gravity in [dynamics].",
+            region.machine.file,
+        )
     if not good.any():
         raise InputError(
             "the machine can reach nothing of its [workspace]",

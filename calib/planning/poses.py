@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from calib.arguments import require_choice
 from calib.arrays import Array
 from calib.errors import InputError, counted
 from calib.identify.options import Options
-from calib.model.commanded_poses import POSE, POSE_UNITS
+from calib.model.commanded_poses import ANGLES, POSE, POSE_UNITS
 from calib.model.machine import Machine
 from calib.model.region import Region, region_coordinates, sample_workspace
 from calib.motion.jacobian import ToolJacobian
@@ -43,6 +44,7 @@ class PosePlanner:
     anchor: Sequence[float] | None = None
     height: float | None = None
     facing: Sequence[float] | None = None  # the position of an instrument that the tool should face
+    angles: Sequence[str] = ANGLES  # what the instrument reads, for the type "orientation"
 
     @property
     def machine(self) -> Machine:
@@ -90,6 +92,7 @@ class PosePlanner:
             options or self.options,
             taken,
             None if self.anchor is None else np.array(self.anchor),
+            self.angles,
         )
 
     def ordered(self, chosen: Sequence[int]) -> list[int]:
@@ -126,17 +129,27 @@ class PosePlanner:
         return table
 
 
+def angles_named(reads: str | Sequence[str]) -> tuple[str, ...]:
+    """Return the angles in an argument such as 'roll,pitch', in its order. Raise InputError for any other word."""
+    names = [
+        word.strip().lower() for word in (reads.split(",") if isinstance(reads, str) else map(str, reads))
+    ]
+    for name in names or [""]:
+        require_choice("angle", name, ANGLES)
+    return tuple(dict.fromkeys(names))
+
+
 def _facing_instrument(region: Region, states: Array, instrument: Array) -> Array:
     """Return the `states` with the tool rotated towards the instrument, as far as the region allows."""
-    machine, (low, high) = region.machine, region.machine.limits()
+    machine, sensed = region.machine, len(region.machine.joints)
 
     def allowed(states: Array) -> Array:
-        joints = states[:, : len(low)]
+        joints = states[:, :sensed]
         values = joints if region.names == machine.joints else region_coordinates(machine, states)[1]
         points = (values - region.middle) / np.maximum(region.half_width, 1e-3)
         # The region must give the same joints for this pose. That keeps the branch, and excludes unsafe poses.
-        same = np.abs(region.states(points)[:, : len(low)] - joints).max(axis=1) < 1e-2
-        return same & (np.abs(points) <= 1).all(axis=1) & ((joints >= low) & (joints <= high)).all(axis=1)
+        same = np.abs(region.states(points)[:, :sensed] - joints).max(axis=1) < 1e-2
+        return same & (np.abs(points) <= 1).all(axis=1) & machine.within_limits(states)
 
     turned = turn_towards_instrument(ToolJacobian(machine, POSE), states, instrument, allowed)
     # Many candidates end up nearly equal, so keep one in each cell of a grid.
@@ -147,7 +160,7 @@ def _facing_instrument(region: Region, states: Array, instrument: Array) -> Arra
 def predict_plan_accuracy(
     planner: PosePlanner, design: PoseDesign, chosen: list[int], criterion: str
 ) -> dict[str, Any]:
-    """Return the tool's expected rms error in mm for this plan and for other numbers of poses, with notes.
+    """Return the tool's expected rms error for this plan and for other numbers of poses, with notes.
 
     Smaller plans are chosen greedily. Larger ones extend this plan up to a limit, and then count as repeats of it.
     """
@@ -178,6 +191,7 @@ def predict_plan_accuracy(
     return {
         "kind": planner.kind,
         "count": count,
+        "judged_by": design.judged.name,
         "before": design.error([]),
         "error": curve[count],
         "curve": [{"count": n, "error": e} for n, e in curve.items()],

@@ -51,7 +51,7 @@ def two_sided_visits(region: Region, state: Array, seed: int) -> Iterator[Array]
         places = np.stack([centres, centres - moves, centres + moves], axis=1).reshape(-1, len(place))
         states = region.states(places)
         allowed = ~np.isnan(states[:, 0])
-        allowed &= region.bound_usage(places, states[:, : kinematics.sensed]).max(axis=1) <= 1
+        allowed &= region.bound_usage(places, states).max(axis=1) <= 1
         allowed[allowed] = ~nearly_singular(kinematics, states[allowed])
         yield from states.reshape(len(moves), 3, -1)[allowed.reshape(-1, 3).all(axis=1)]
 

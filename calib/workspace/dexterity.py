@@ -11,8 +11,9 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.errors import InputError
-from calib.model.commanded_poses import AXES, POSE
+from calib.model.commanded_poses import ANGLES, POSE
 from calib.model.machine import Machine
+from calib.model.pointing import only_rotates
 from calib.model.region import independent_coordinates
 from calib.model.transmission import transmission_within_bounds
 from calib.workspace.intervals import Interval, determinant, interval_sum, is_positive_definite
@@ -30,32 +31,36 @@ class SamplingJudge:
 
     `bounds` are the lowest and highest transmission factors allowed. The pose coordinates in `at` are held at the
     given values, and other angles keep those of the reference configuration. `axes` lists the translations that
-    remain, which are the coordinates of the points.
+    remain, which are the coordinates of the points. If the tool only rotates, it lists the angles that remain.
     """
 
     def __init__(self, machine: Machine, bounds: tuple[float, float], at: Mapping[str, float]) -> None:
         self.machine, self.bounds, kinematics = machine, bounds, machine.kinematics
-        self.held = independent_coordinates(kinematics)
+        self.in_angles = only_rotates(kinematics)
+        self.held = independent_coordinates(kinematics, ANGLES if self.in_angles else ())
         if others := set(at) - set(np.array(POSE)[self.held]):
             mend = f"Choose from {', '.join(np.array(POSE)[self.held])}."
             raise InputError(f"{min(others)} cannot be set on this machine", mend, machine.file)
         home = kinematics.home_pose()
         self.pose = np.array([at.get(name, value) for name, value in zip(POSE, home, strict=True)])
-        self.axes = [n for n in range(3) if self.held[n] and AXES[n] not in at]
+        self.axes = [
+            n for n in (range(3, 6) if self.in_angles else range(3)) if self.held[n] and POSE[n] not in at
+        ]
         if not self.axes:
             raise InputError("no coordinate is left for the tool to move in", "Hold fewer.", machine.file)
 
     def is_dextrous(self, points: Array) -> Array:
-        """Return a mask of the `points` that keep the joint limits, the assembly mode and the transmission bounds."""
-        kinematics, (low, high) = self.machine.kinematics, self.machine.limits()
+        """Return a mask of the `points` that keep the limits, the assembly mode and the transmission bounds."""
+        kinematics = self.machine.kinematics
         poses = np.tile(self.pose, (len(points), 1))
         poses[:, self.axes] = points
         states = kinematics.inverse(poses, self.held, retry=False)
-        good = np.asarray(((states[:, : len(low)] >= low) & (states[:, : len(low)] <= high)).all(axis=1))
+        good = self.machine.within_limits(states)
         if good.any() and self.machine.structure.closures and not kinematics.redundancy:
             good[good] = kinematics.in_home_mode(states[good])
         if good.any():
             good[good] = transmission_within_bounds(kinematics, states[good], self.held, self.bounds)
+            good[good] = self.machine.cables.hold(states[good])
         return good
 
 
@@ -239,9 +244,12 @@ def judge_for(
         legs_of(machine),
         _passive_translations(machine),
     )
-    if legs and translations:
+    if legs and translations and not machine.cables:
         return ProvingJudge(sampled, legs, translations, spreads)
     if any(spreads.values()):
-        cause = "tolerances need a proof, and that needs a platform on rods with one drive each"
+        cause = (
+            "tolerances need a proof, and that needs a platform that translates on rods with one drive each"
+        )
+        cause += ", straight and without tension limits" * bool(legs and machine.cables)
         raise InputError(cause, "Leave out --sigmas for a sampled answer.", machine.file)
     return sampled

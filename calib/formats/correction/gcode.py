@@ -145,9 +145,7 @@ def correct_program(
         lambda index, cause, mend: InputError(cause, mend, file, moves[index].line),
     )
     # An angle that the other coordinates determine, such as the yaw of a five-bar's last link, is not prescribed.
-    given = moving.copy()
-    for angle in range(5, 2, -1):
-        given[angle] &= kinematics.undetermined_coordinates(given & (np.arange(6) != angle))[angle]
+    given = kinematics.controlled(moving) | (moving & (np.arange(6) < 3))
     corrector, take_ups = PoseCorrector(machine, nominal, given), 0
     if state.backlash_lines and corrector.backlash.any():
         cause = f"M{_BACKLASH_CODE} changes the firmware's backlash compensation, which could then act twice"
@@ -158,6 +156,9 @@ def correct_program(
         lines[move.line - 1] = "\n".join(_corrected_lines(move, pieces, offset, given))
         take_ups += sum(piece.is_take_up for piece in pieces)
     notes = program_notes(corrector, path, [move.line for move in moves], take_ups)
+    if (given != kinematics.controlled(given)).any():
+        at_ends = path.conditions(np.zeros((len(moves), len(machine.joints))))
+        notes += corrector.parasitic_notes(path.ends, corrector.solve(path.ends, at_ends)[0], at_ends)
     return "\n".join(lines), [*notes, *_feed_notes(moves, given)]
 
 

@@ -9,6 +9,7 @@ from calib.arrays import Array, row_blocks
 from calib.model.effects import Conditions
 from calib.model.effects.kinds import Backlash
 from calib.model.machine import Machine
+from calib.model.parasitic_motion import parasitic_notes
 from calib.model.reference_configuration import without_whole_turns
 from calib.model.rotations import RADIANS_PER_DEGREE, wrapped
 from calib.tables.table import Table
@@ -16,9 +17,6 @@ from calib.tables.table import Table
 # An error in orientation counts as the arc that it sweeps at this fraction of the machine's size. A longer lever
 # holds the orientation more tightly and gives more pieces. The value is a round one, chosen by judgement.
 _LEVER_FRACTION = 0.1
-# A joint may pass its limit by this much (mm or degrees), so that numerical error does not refuse a pose exactly at
-# the limit. A much larger value would allow real overtravel. The value is a round one, chosen by judgement.
-_LIMIT_SLACK = 1e-6
 # Targets have no encoder noise, so a move this many times shorter than in a measured table sets a joint's direction.
 # With less, short reversals would be lost in the backlash. With much more, rounding would count as a reversal. A round
 # value chosen by judgement.
@@ -68,13 +66,18 @@ class PoseCorrector:
 
     def poses_to_command(self, poses: Array, states: Array, readings: Array) -> Array:
         """Return the poses to command (rows, 6) for what `solve` gave, with NaN if out of reach or past a limit."""
-        nominal, (low, high) = self.nominal.kinematics, self.machine.limits()
-        usable = ((readings >= low - _LIMIT_SLACK) & (readings <= high + _LIMIT_SLACK)).all(axis=1)
+        nominal = self.nominal.kinematics
+        usable = self.machine.within_limits(np.hstack([readings, states[:, nominal.sensed :]]))
         targets = np.full(poses.shape, np.nan)
         targets[usable] = nominal.poses(nominal.track(readings[usable], states[usable], nominal.parameters))
         # Keep each angle in the revolution that the user wrote, so that 350° does not become −10°.
         targets[:, 3:] = poses[:, 3:] + wrapped(targets[:, 3:] - poses[:, 3:])
         return targets
+
+    def parasitic_notes(self, poses: Array, states: Array, conditions: Conditions) -> list[str]:
+        """Return a sentence on the given coordinates of the `poses` that the machine misses at the `states`, if any."""
+        reached = self.machine.effects.grown(self.machine.kinematics.poses(states), conditions)
+        return parasitic_notes(reached, poses, self.given)
 
     def conditions_in(self, table: Table, poses: Array) -> Conditions:
         """Return the conditions of a table of wanted `poses`: from its columns, or else from the order of its rows."""

@@ -12,6 +12,7 @@ import pytest
 
 import calib
 from calib.model.machine_file import parse_machine
+from calib.results.geometry_record import effects_checksum
 from tests import closed_form as cf
 from tests.calib.formats.helpers import calibrated
 from tests.calib.formats.loose_machine import LooseMachine, commanded_points, distances
@@ -46,7 +47,9 @@ def rigid(kind):
 
 
 def result_with(effects, kind="linear-delta"):
-    return replace(rigid(kind), machine=parse_machine(rigid(kind).machine.text + effects, "machine.toml"))
+    calibrated = parse_machine(rigid(kind).machine.text + effects, "machine.toml")
+    record = rigid(kind).to_dict() | {"effects_checksum": effects_checksum(calibrated)}
+    return replace(rigid(kind), machine=calibrated, _record=record)
 
 
 def simulated(result, play, **more):
