@@ -9,7 +9,7 @@ from calib.conversion.ros_joints import ros_unit
 from calib.errors import InputError
 from calib.files.text import normalise_typography
 from calib.tables.exports.rosbag import SI_JOINT_UNIT
-from calib.tables.units import RAW_UNITS, unit_conversion
+from calib.tables.units import RAW_UNITS, temperature_scale, unit_conversion
 
 _QUANTITIES = {
     "mm": "a length (mm, m, µm, in)",
@@ -17,17 +17,24 @@ _QUANTITIES = {
     "s": "a time (s, ms, µs, ns)",
     "N": "a force (N, kN)",
     "N·m": "a torque (Nm, mNm)",
+    "degC": "a temperature (degC, degF, K)",
 }
-_OTHER_UNITS = {"ns": ("s", 1e-9), "degc": ("degC", 1.0), "°c": ("degC", 1.0), "c": ("degC", 1.0)}
+_OTHER_UNITS = {"ns": ("s", 1e-9)}
 # The key of a sensor's own unit, such as counts, among the default units.
 RAW = "raw"
 
 
-def _conversion(unit: str) -> tuple[str, float] | None:
-    """Return our unit for the same quantity and the factor that leads to it. A sensor's own unit stays as it is."""
+def _conversion(unit: str) -> tuple[str, float, float] | None:
+    """Return our unit for the same quantity, and the factor and the zero that lead to it.
+
+    A sensor's own unit stays as it is.
+    """
     if unit.lower() in RAW_UNITS:
-        return unit.lower(), 1.0
-    return unit_conversion(unit) or _OTHER_UNITS.get(unit.lower())
+        return unit.lower(), 1.0, 0.0
+    if known := unit_conversion(unit) or _OTHER_UNITS.get(unit.lower()):
+        return (*known, 0.0)
+    scale = temperature_scale(unit)
+    return ("degC", *scale) if scale else None
 
 
 def default_units(text: str | None) -> dict[str, str]:
@@ -57,7 +64,8 @@ def give_unit(sheet: Sheet, column: Column, unit: str, needed: str | None, scale
     stated = column.header_unit or column.unit
     if stated and (known := _conversion(stated)):
         # An instrument's export was converted as it was read, so only its quantity can still be compared.
-        if known[0] != given[0] or (column.header_unit and not math.isclose(known[1], given[1])):
+        is_same = math.isclose(known[1], given[1]) and known[2] == given[2]
+        if known[0] != given[0] or (column.header_unit and not is_same):
             raise sheet.error(
                 f"column '{column.header}' is in '{stated}', but --column says '{unit}'",
                 "Leave the unit out of --column. If the header is wrong, correct the header.",
@@ -109,9 +117,9 @@ def _holds_clock_times(column: Column) -> bool:
     return not any(isinstance(cell, float) and not math.isnan(cell) for cell in column.values)
 
 
-def _convert(sheet: Sheet, column: Column, unit: str, factor: float) -> None:
-    if factor != 1:
-        column.values = sheet.numbers(column) * factor
+def _convert(sheet: Sheet, column: Column, unit: str, factor: float, zero: float) -> None:
+    if factor != 1 or zero:
+        column.values = (sheet.numbers(column) - zero) * factor
     column.unit = unit
 
 

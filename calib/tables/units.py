@@ -38,6 +38,17 @@ _EXACT = {
 # Letter case matters only between nm and Nm. Those two are found in _EXACT, which is searched first.
 _ANY_CASE = {word.upper(): conversion for word, conversion in _EXACT.items()}
 
+# For each unit of temperature, in lower case and without 'deg' or '°': the factor and the zero that give °C.
+_TEMPERATURE_UNITS = {
+    word: scale
+    for words, scale in (
+        ("c celsius", (1.0, 0.0)),
+        ("k kelvin", (1.0, 273.15)),
+        ("f fahrenheit", (5 / 9, 32.0)),
+    )
+    for word in words.split()
+}
+
 # Units of raw encoder readings. They are accepted for a joint that the machine file scales to mm or degrees.
 RAW_UNITS = frozenset({"count", "counts", "step", "steps", "tick", "ticks", "turn", "turns", "rev"})
 NO_UNIT = frozenset({"", "-", "1"})
@@ -59,6 +70,12 @@ def unit_conversion(unit: str) -> tuple[str, float] | None:
     """Return the project's unit for the same quantity and the factor that converts to it, or None if unknown."""
     unit = re.sub(r"(?i)(?<=N)[\s⋅-]+(?=m$)", "·", unit)
     return _EXACT.get(unit) or _ANY_CASE.get(unit.upper())
+
+
+def temperature_scale(unit: str) -> tuple[float, float] | None:
+    """Return the factor and the zero for which (value - zero) * factor is in °C, or None for any other quantity."""
+    word = unit.lower().replace("℃", "c").replace("℉", "f").removeprefix("deg").strip("°º _")
+    return _TEMPERATURE_UNITS.get(word)
 
 
 def split_header(header: str) -> tuple[str, str]:

@@ -9,6 +9,7 @@ from calib.arrays import Array
 from calib.errors import InputError
 from calib.model.kinematics import Kinematics
 from calib.tables.table import Table
+from calib.tables.units import temperature_scale
 
 APPROACH, PAYLOAD, TEMPERATURE = "approach", "payload", "temperature"
 
@@ -17,8 +18,6 @@ APPROACH, PAYLOAD, TEMPERATURE = "approach", "payload", "temperature"
 MIN_MOVE = 1e-4
 
 _SIGNS = {"+": 1, "1": 1, "-": -1, "−": -1, "–": -1, "-1": -1, "": 0, "0": 0, "?": 0}
-# For each unit of temperature, in lower case and without 'deg' or '°': the factor and the zero that give °C.
-_TEMPERATURE_UNITS = {"c": (1.0, 0.0), "celsius": (1.0, 0.0), "k": (1.0, 273.15), "f": (5 / 9, 32.0)}
 # The range of temperatures in °C. It is wide for a workshop, and refuses kelvins that lack their unit.
 TEMPERATURES = (-100.0, 200.0)
 
@@ -129,11 +128,10 @@ def _with_temperature(conditions: Conditions, table: Table, _: str) -> Condition
     if not table.has(TEMPERATURE):
         return conditions
     stated = table.units.get(str(table.raw(TEMPERATURE).name), "degC")
-    word = stated.lower().replace("℃", "c").replace("℉", "f").removeprefix("deg").strip("°º _")
-    if word not in _TEMPERATURE_UNITS:
+    if not (scale := temperature_scale(stated)):
         cause = f"column '{TEMPERATURE}' is in '{stated}', but needs degC, degF or K"
         raise table.error(cause, "Correct the header.")
-    factor, zero = _TEMPERATURE_UNITS[word]
+    factor, zero = scale
     celsius = (table.numbers(TEMPERATURE, stated) - zero) * factor
     if (wrong := np.flatnonzero((celsius < TEMPERATURES[0]) | (celsius > TEMPERATURES[1]))).size:
         cause = f"the temperature is {celsius[wrong[0]]:g} °C"
