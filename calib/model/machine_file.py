@@ -23,8 +23,10 @@ from calib.model.kinematics_file import KinematicsFile
 from calib.model.machine import Joint, Machine, Parameter
 from calib.model.machine_types import machine_type_document, machine_type_names
 from calib.model.obstacles import read_obstacles
+from calib.model.optional_parameters import with_listed_options
 from calib.model.structure import Structure
 from calib.model.structure_file import read_structure
+from calib.model.tensions import read_cables
 
 # The prior of a parameter that has no `sigma`, by unit. A prior is the tolerance on the drawing's value, as one
 # standard deviation. For a factor (unit ''), it is relative to the value. Tighter priors pull the fit towards the
@@ -50,6 +52,7 @@ _KEYS = (
     "camera",
     "dynamics",
     "obstacles",
+    "cables",
     "effects",
 )
 
@@ -112,9 +115,8 @@ def _read_machine(document: Section) -> Machine:
     defaults = with_circles_resolved(defaults, structure.parameters, {})
     document = with_circles_resolved(document, structure.parameters, defaults.section("parameters").values)
     own = document.section("parameters")
-    settings = _read_parameters(
-        structure, document, Section(dh_values, "", "") if dh_values else defaults.section("parameters")
-    )
+    structure, examples = with_listed_options(structure, own, defaults)
+    settings = _read_parameters(structure, document, Section(dh_values, "", "") if dh_values else examples)
     joints = _read_joints(structure, document.section("joints"))
     sensors = {name: joints[name] for name in structure.joints}
     kinematics = _build_kinematics(structure, settings, sensors, document, defaults)
@@ -134,6 +136,7 @@ def _read_machine(document: Section) -> Machine:
         effects=Effects(kinematics, dynamics.gravity, *read_effects(structure, document)),
         camera=read_camera(document.section("camera")),
         dynamics=dynamics,
+        cables=read_cables(document.section("cables"), kinematics, dynamics),
         borrowed=[
             name
             for name, p in settings.items()

@@ -7,6 +7,7 @@ from calib.model.commanded_poses import POSE
 from calib.model.effects import Conditions
 from calib.model.region import Region, independent_coordinates
 from calib.planning.candidate_poses import CandidatePoses
+from calib.results.cables_record import cables_record
 from calib.results.effect_sizes import effect_sizes
 
 # Share of [workspace] that may be out of reach without a note. With less, a clipped corner would draw a note. With
@@ -53,5 +54,6 @@ def machine_record(region: Region, pool: CandidatePoses, notes: list[str]) -> Re
             for name, m, h in zip(region.names, region.middle, region.half_width, strict=True)
         },
         "effects": list(effect_sizes(machine, pool.states).values()),
+        "cables": cables_record(region),
         "notes": notes,
     }

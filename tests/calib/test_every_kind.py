@@ -22,7 +22,7 @@ def applies(name, kind):
         return machine(name).kinematics.redundancy > 0
     if kind == "probe":
         return bool(machine(name).kinematics.undetermined_coordinates(np.zeros(6, dtype=bool))[2])
-    return kind != "leg-gauge" or any(closure.length for closure in machine(name).structure.closures)
+    return kind != "leg-gauge" or any(rod.is_straight for rod in machine(name).structure.rods)
 
 
 def subject(name, kind):

@@ -10,6 +10,20 @@ def effect_label(name: str, joint: str | None) -> str:
     return f"{name} of {joint or 'the machine'}"
 
 
+def _cable_lines(cables: Record) -> list[str]:
+    """Return the lines on the tensions at the reference configuration, and on what the cables cannot hold."""
+    load = "a weightless platform" if cables["mass"] is None else f"a platform of {cables['mass']:g} kg"
+    tensions = ", ".join(f"{force:.4g}" for force in (cables["home_tensions"] or {}).values())
+    return [
+        f"Within their tension limits, the cables cannot hold {load} in {cables['not_held']:.1%} of the workspace, "
+        f"and at {cables['corners_not_held']} of its {cables['corners']} corners.",
+        f"At home, the central tensions in {', '.join(cables['limits'])} are {tensions} N."
+        if tensions
+        else "They cannot hold it at home.",
+        *["To allow for its weight, give bodies.platform.mass under [dynamics]."] * (cables["mass"] is None),
+    ]
+
+
 def machine_summary(record: Record) -> str:
     """Return a machine's degrees of freedom, parts, reference configuration, workspace and effects.
 
@@ -38,5 +52,6 @@ def machine_summary(record: Record) -> str:
             f"Workspace: {spans}",
         ],
         aligned_columns([("effect", "size", ""), *effects], "<><") if effects else [],
+        _cable_lines(record["cables"]) if record["cables"] else [],
         record["notes"],
     )
