@@ -22,6 +22,8 @@ def our_columns(machine: Machine) -> dict[str, str | None]:
         for suffix in ("", "_a", "_b"):
             columns |= {name + suffix: unit for name, unit in configuration.items()}
     columns |= dict.fromkeys((*LABELS, *(f"{joint}_approach" for joint in joints)))
+    for prefix in ("", *(f"{joint}_" for joint in joints)):
+        columns |= dict.fromkeys((f"{prefix}approach_a", f"{prefix}approach_b"))
     columns |= POSE_UNITS | dict.fromkeys(QUATERNION, "")
     columns |= dict.fromkeys(("distance", "height", "reading"), "mm")
     columns |= dict.fromkeys(("u1", "v1", "u2", "v2", "focal", "sigma"), "px")

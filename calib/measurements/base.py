@@ -270,9 +270,8 @@ class Measurement(ABC):
 
     def conditions(self, needed: Collection[str] = ()) -> list[Conditions]:
         """Return the conditions of the rows, for each configuration. A bad cell is refused if it is `needed`."""
-        whole = self.table if self.commanded else self._whole_table
         return conditions_of(
-            self.kinematics, self.table, whole, self.readings, self.configuration_suffixes, needed
+            self.kinematics, self.table, self._whole_table, self.readings, self.configuration_suffixes, needed
         )
 
     def guesses(self, assemblies: Sequence[Assembly], rows: Array) -> list[Array]:

@@ -6,9 +6,13 @@ import numpy as np
 import pandas as pd
 
 from calib.arrays import Array
+from calib.model.commanded_poses import POSE
 from calib.model.effects.conditions import Conditions, directions_in_run, read_conditions
 from calib.model.kinematics import Kinematics
+from calib.model.table_configurations import stacked_poses
 from calib.tables.table import Table
+
+_GOALS = {f"goal_{name}": name for name in POSE}
 
 
 def conditions_of(
@@ -22,26 +26,43 @@ def conditions_of(
     """Return the conditions of each configuration of the `readings` (rows, configurations, joints) of `table`.
 
     `whole` is the same table with the rows that were skipped. A row visits one configuration for each of the
-    `suffixes`. Any further configuration belongs to another row, as a leg gauge's zero does, and its directions are not
-    known.
+    `suffixes`.
     """
     by_order = _directions_by_order(kinematics, table, whole, readings[:, : len(suffixes)], suffixes)
-    conditions = [
+    return [
         read_conditions(kinematics, table, by_order[:, number], needed, suffix)
         for number, suffix in enumerate(suffixes)
     ]
-    elsewhere = conditions[0]._replace(directions=np.zeros_like(conditions[0].directions))
-    return conditions + [elsewhere] * (readings.shape[1] - len(suffixes))
 
 
 def _directions_by_order(
     kinematics: Kinematics, table: Table, whole: Table, visited: Array, suffixes: Sequence[str]
 ) -> Array:
     """Return the directions in which the joints came to `visited`. The machine went through the skipped rows too."""
-    if len(whole) == len(table):
+    if len(whole) == len(table) or not any(map(whole.has, _sources(kinematics, suffixes[0]))):
         return directions_in_run(kinematics, table, visited)
-    columns = [joint + suffix for suffix in suffixes for joint in kinematics.structure.joints]
-    values = np.column_stack([pd.to_numeric(whole.raw(name), errors="coerce") for name in columns])
-    run = np.flatnonzero(np.isfinite(values).all(axis=1))
-    directions = directions_in_run(kinematics, whole.take(run), values[run].reshape(-1, *visited.shape[1:]))
-    return directions[np.isin(whole.frame.index[run], table.frame.index)]
+    values = np.stack([_joints_where_given(kinematics, whole, suffix) for suffix in suffixes], axis=1)
+    is_kept = np.isin(whole.frame.index, table.frame.index)
+    values[is_kept] = visited
+    run = np.flatnonzero(np.isfinite(values).all(axis=(1, 2)))
+    return directions_in_run(kinematics, whole.take(run), values[run])[is_kept[run]]
+
+
+def _sources(kinematics: Kinematics, suffix: str) -> list[str]:
+    """Return the names of the columns from which a row's joints can be known."""
+    return [name + suffix for name in (*kinematics.structure.joints, *_GOALS)]
+
+
+def _joints_where_given(kinematics: Kinematics, table: Table, suffix: str) -> Array:
+    """Return the joints (rows, joints) from the readings or else from the commanded poses, with NaN where unknown."""
+    joints = kinematics.structure.joints
+    columns = {
+        name.removesuffix(suffix): pd.to_numeric(table.raw(name), errors="coerce").to_numpy(float)
+        for name in filter(table.has, _sources(kinematics, suffix))
+    }
+    if joints[0] in columns:
+        return np.column_stack([columns[joint] for joint in joints])
+    poses, given = stacked_poses({_GOALS[name]: own for name, own in columns.items()}, len(table))
+    values, filled = np.full((len(table), len(joints)), np.nan), np.isfinite(poses).all(axis=1)
+    values[filled] = kinematics.inverse(poses[filled], given)[:, : len(joints)]
+    return values

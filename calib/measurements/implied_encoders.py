@@ -1,14 +1,16 @@
 """The check of redundant encoders that comes with any table of joint readings."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from calib.arrays import Array
 from calib.measurements.base import Measurement
+from calib.measurements.conditions import conditions_of
 from calib.measurements.configurations import visit_labels
 from calib.measurements.encoders import Encoders
+from calib.model.effects import Conditions
 from calib.model.table_configurations import joint_readings
 from calib.tables.table import Table
 
@@ -42,7 +44,16 @@ class ImpliedEncoders(Encoders):
         distinct = self.run.take(firsts // len(suffixes))
         if len(suffixes) > 1:
             distinct.frame = distinct.frame.assign(**dict(zip(joints, readings[firsts].T, strict=True)))
+        self._run_readings, self._firsts = readings.reshape(len(self.run), len(suffixes), -1), firsts
         super().__init__(given.machine, distinct, given.setting)
+
+    def conditions(self, needed: Collection[str] = ()) -> list[Conditions]:
+        """Return the conditions that each set of readings has in the user's table."""
+        suffixes = self.given.configuration_suffixes
+        ends = conditions_of(self.kinematics, self.run, self.run, self._run_readings, suffixes, needed)
+        rows, end_of_row = np.divmod(self._firsts, len(suffixes))
+        directions = np.stack([own.directions for own in ends], axis=1)[rows, end_of_row]
+        return [ends[0].take(rows)._replace(directions=directions)]
 
     def _features(self) -> Array:
         """Return the feature that goes with each set of readings. Equal readings of different features are copies."""

@@ -1,6 +1,6 @@
 """Fixed dial gauges that touch the side of a leg (Pashkevich, Chablat, Wenger and Gomolitsky 2008)."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from calib.measurements.base import (
 from calib.measurements.setups import Unknown, labelled
 from calib.model.commanded_poses import AXES
 from calib.model.derivatives import Assembly
+from calib.model.effects import Conditions
 from calib.model.machine import Machine
 from calib.model.structure import Closure
 from calib.model.table_configurations import solve_inverse_rows
@@ -68,9 +69,15 @@ class LegGauge(Measurement):
             self._named_configurations() if self._has_named_configurations else self._solve_configuration("")
         )
         self._at_zero, zero_rows = self._zero_rows(readings)
+        self._zero_of_row = zero_rows
         return np.stack([readings, readings[zero_rows]], axis=1), np.stack(
             [states, states[zero_rows]], axis=1
         )
+
+    def conditions(self, needed: Collection[str] = ()) -> list[Conditions]:
+        """Return the conditions of each row, and those of the row in which its gauge was set to zero."""
+        own = super().conditions(needed)[0]
+        return [own, own.take(self._zero_of_row)]
 
     def _named_configurations(self) -> tuple[Array, Array]:
         """Return the readings and states for a table that names its configurations 'zero', 'max' or 'min'.
