@@ -216,7 +216,9 @@ def _model_limited_finding(
         advice = fault.advise(test)
     elif largest.is_smooth:
         message += ": a smooth error, such as sag, a bent guide or a coupling of joints"
-        advice = "No repair is indicated, and more rows will not help. To do better, fit with --effects auto."
+        advice = catalogue.with_effects_advised(
+            "No repair is indicated, and more rows will not help.", "To do better"
+        )
     else:
         message += ", and these poses cannot tell what it is"
         advice = "Before any repair, measure more poses in a random order, which tells the causes apart."

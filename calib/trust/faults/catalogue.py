@@ -72,6 +72,12 @@ class FaultCatalogue:
         # residuals, so terms built from them would correlate with the residuals without any fault.
         self.readings = [states[:, :, : len(self.machine.joints)] for states in fitted.point.states]
 
+    def with_effects_advised(self, advice: str, purpose: str = "To compensate for it instead") -> str:
+        """Return the `advice`, followed by that to fit effects, unless this fit has sought them already."""
+        if "auto" in self.fitted.problem.options.effects:
+            return advice
+        return f"{advice} {purpose}, fit with --effects auto."
+
     @classmethod
     def of(cls, fitted: Estimate, rows: Sequence[Array], fixed: Sequence[str] = ()) -> Self:
         """Return the catalogue for the fit, linearised at the given `rows` of each measurement."""

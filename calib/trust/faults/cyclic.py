@@ -46,8 +46,9 @@ def _cyclic(catalogue: FaultCatalogue, joint: int) -> Iterator[Fault]:
     )
     if not can_show_cycles(positions, catalogue.scales[joint]):
         return
-    fix = f"Look at the encoder, screw or pulley of {name} for an error that repeats at that period. "
-    fix += "To compensate for it instead, fit with --effects auto."
+    fix = catalogue.with_effects_advised(
+        f"Look at the encoder, screw or pulley of {name} for an error that repeats at that period."
+    )
     periods = [(360.0, 1), (180.0, 1)] if catalogue.machine.structure.is_periodic(name) else []
     for period, tries in [*periods, (_strongest_period_of(catalogue, joint, positions), SCANNED_PERIODS)]:
         describe = partial(

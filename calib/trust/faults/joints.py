@@ -33,9 +33,8 @@ def _backlash(catalogue: FaultCatalogue, joint: int) -> Fault:
         name,
         catalogue.terms_of(Backlash(name, np.zeros(1))),
         lambda sizes: f"backlash of {two_digit_text(abs(sizes[0]), catalogue.error_unit(joint))} in {name}",
-        lambda _: (
-            f"Take up the backlash in {name}, or end each of its moves in the same direction; then measure again. "
-            "To compensate for it instead, fit with --effects auto."
+        lambda _: catalogue.with_effects_advised(
+            f"Take up the backlash in {name}, or end each of its moves in the same direction; then measure again."
         ),
         LARGEST_ERROR * catalogue.error_scale(joint),
     )
