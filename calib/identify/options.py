@@ -59,6 +59,10 @@ class Options:
         **rest: Any,
     ) -> "Options":
         """Return the options, accepting `free`, `fix`, `sigma` and `effects` in any form that users may give."""
+        if isinstance(effects, bool):
+            raise InputError(
+                f"effects={effects} names no effect", "Give 'auto', 'none' or a list of effects."
+            )
         entries = [entry.partition(":") for entry in split_names(effects)]
         named = [name.strip().lower() + colon + joint.strip() for name, colon, joint in entries]
         return cls(

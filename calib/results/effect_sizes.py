@@ -1,31 +1,34 @@
 """The size of each of a machine's effects as one number, for `calib show`, `calib compare` and `calib history`."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from calib.arrays import Array
 from calib.files.records import Record
-from calib.model.effects.kinds import KINDS, Backlash, Cyclic, Effect, Scale, Thermal
+from calib.model.effects import Conditions
+from calib.model.effects.kinds import KINDS, Compliance, Curve, Effect, Situation
+from calib.model.effects.sizes import size_of
 from calib.model.machine import Machine
-from calib.model.winches import cable_per_reading
 from calib.reports.text.machine import effect_label
 from calib.results.geometry_result import Result
 
 _PPM = 1e6
+_FRACTIONS = {"": "ppm", "1/K": "ppm/K"}
 
 
 def effect_sizes(machine: Machine, states: Array) -> dict[str, Record]:
     """Return the `name`, `joint`, `size` and `unit` of each effect, under a label such as 'backlash of q1'.
 
-    Effects of one name on one joint count as one. Backlash, scale and thermal growth have their first size in the
-    machine file. Cyclic errors have their amplitude. A curve or a sag has its rms at the `states`, without the mean,
-    which cannot be told from the joint's zero. A winch's sizes are in mm of cable.
+    The sizes are those of `size_of` at the `states`, with fractions in ppm. A sag is taken with the payload 1 kg above
+    and below its reference, so that the part which depends on the payload counts too.
     """
     sizes = {}
     for key, group in _groups(machine).items():
-        size, unit = _size(machine, group, states)
-        sizes[key] = {"name": group[0].name, "joint": group[0].joint or None, "size": size, "unit": unit}
+        first = group[0]
+        size, _, unit = size_of(group, _situations(machine, first, states))
+        if unit in _FRACTIONS:
+            size, unit = size * _PPM, _FRACTIONS[unit]
+        unit += " rms" * isinstance(first, Curve | Compliance)
+        sizes[key] = {"name": first.name, "joint": first.joint or None, "size": size, "unit": unit}
     return sizes
 
 
@@ -56,15 +59,11 @@ def _groups(machine: Machine) -> dict[str, list[Effect]]:
     return groups
 
 
-def _size(machine: Machine, group: list[Effect], states: Array) -> tuple[float, str]:
-    first, total = group[0], float(sum(effect.sizes[:1].sum() for effect in group))
-    if not first.joint or isinstance(first, Scale):
-        return total * _PPM, "ppm" if first.joint else "ppm/K"
-    number, unit = machine.joints.index(first.joint), machine.structure.units[first.joint]
-    factor = float(cable_per_reading(machine.kinematics)[number])
-    if isinstance(first, Backlash | Thermal):
-        return total * factor, unit + "/K" * isinstance(first, Thermal)
-    if isinstance(first, Cyclic):
-        return float(np.linalg.norm([effect.sizes for effect in group])) * factor, unit
-    errors = replace(machine.effects, entries=group).joint_errors(states[:, : len(machine.joints)], states)
-    return float(np.nanstd(errors[:, number])) * factor, f"{unit} rms"
+def _situations(machine: Machine, effect: Effect, states: Array) -> list[Situation]:
+    readings = states[:, : len(machine.joints)]
+    unknown = Conditions.unknown(*readings.shape)
+    payloads = (effect.reference or 0.0) + np.array([-1, 1]) if isinstance(effect, Compliance) else [np.nan]
+    return [
+        machine.effects.situation(readings, states, unknown._replace(payload=np.full(len(states), payload)))
+        for payload in payloads
+    ]

@@ -186,7 +186,10 @@ def _error(effect: Effect, number: int) -> str:
         case Backlash():
             return f"-0.5 * direction * {sizes[0]}"
         case Cyclic():
-            angle = f"PKM_CALIB_TURN * reading / {_number(effect.period)}"
+            place = "reading"
+            if effect.measured and effect.repeat:
+                place = f"pkm_calib_nearest(reading, {_number(sum(effect.measured) / 2)}, {_number(effect.repeat)})"
+            angle = f"PKM_CALIB_TURN * {place} / {_number(effect.period)}"
             wave = f"{sizes[0]} * cos({angle})\n            + {sizes[1]} * sin({angle})"
             if not effect.measured:
                 return wave

@@ -9,6 +9,7 @@ import numpy as np
 from calib.arrays import Array
 from calib.errors import suggest
 from calib.files.toml_document import Section
+from calib.model.effects.conditions import TEMPERATURES
 from calib.model.effects.kinds import KINDS, Backlash, Compliance, Curve, Cyclic, Effect, Scale, Thermal
 from calib.model.effects.loads import load_names
 from calib.model.effects.machine_effects import Wanted
@@ -101,13 +102,14 @@ def _read_cyclic(_: Structure, section: Section, joint: str) -> Effect:
             raise section.error(
                 "'measured' is not a range", "Write measured = [lowest, highest].", "measured"
             )
-    return Cyclic(
-        joint,
-        _numbers(section, "cosine", "sine"),
-        _required(section, "period", positive=True),
-        measured,
-        section.number("repeat", positive=True),
-    )
+    sizes, period = _numbers(section, "cosine", "sine"), _required(section, "period", positive=True)
+    if 2 * np.pi * np.linalg.norm(sizes) > _LARGEST_SCALE_ERROR * period:
+        mend = "Give the wave and its period in the unit of the reading."
+        raise section.error("the cyclic error changes nearly as fast as the joint moves", mend, "period")
+    if (repeat := section.number("repeat", positive=True)) and not measured:
+        mend = "Add measured = [lowest, highest], or remove 'repeat'."
+        raise section.error("a cyclic error can have 'repeat' only with 'measured'", mend, "repeat")
+    return Cyclic(joint, sizes, period, measured, repeat)
 
 
 def _read_curve(_: Structure, section: Section, joint: str) -> Effect:
@@ -135,12 +137,23 @@ def _read_compliance(structure: Structure, section: Section, joint: str) -> Effe
     for table in (own, carried):
         table.require_known_keys(load_names(structure), "point")
     sizes = np.concatenate([_numbers(table, *table.values) for table in (own, carried)])
-    return Compliance(joint, sizes, tuple(own.values), tuple(carried.values), section.number("reference"))
+    if not sizes.size:
+        mend = "Add one, as in own_weight = { platform = 0.01 }."
+        raise section.error("the compliance effect names no point", mend)
+    if (reference := section.number("reference")) and reference < 0:
+        mend = "Give the mass that the tool carried, or 0 for none."
+        raise section.error(f"the reference payload is {reference:g} kg", mend, "reference")
+    return Compliance(joint, sizes, tuple(own.values), tuple(carried.values), reference)
 
 
 def _read_thermal(_: Structure, section: Section, joint: str) -> Effect:
     sizes = _numbers(section, *["shift"] * bool(joint), "growth")
-    return Thermal(joint, sizes, _required(section, "reference"), section.number("about") or 0.0)
+    if abs(sizes[-1]) > _LARGEST_SCALE_ERROR:
+        mend = "Give a fraction for each kelvin, such as 11.5e-6 for steel."
+        raise section.error(f"the thermal growth is {sizes[-1]:g}", mend, "growth")
+    if not TEMPERATURES[0] <= (reference := _required(section, "reference")) <= TEMPERATURES[1]:
+        raise section.error(f"the reference temperature is {reference:g} °C", "Give it in °C.", "reference")
+    return Thermal(joint, sizes, reference, section.number("about") or 0.0)
 
 
 _READERS: dict[str, Callable[[Structure, Section, str], Effect]] = {

@@ -124,11 +124,12 @@ class Cyclic(Effect):
 
     def errors(self, situation: Situation, sizes: Array) -> Array:
         positions = situation.position(self.joint)
+        low, high = self.measured or (0.0, 0.0)
+        positions = nearest_repeat(positions, (low + high) / 2, self.repeat)
         waves = np.cos(2 * np.pi * positions[:, None] / self.period - [0, np.pi / 2]) @ sizes
         if not self.measured:
             return waves
-        low, high = self.measured
-        outside = np.abs(_nearest_repeat(positions, (low + high) / 2, self.repeat) - (low + high) / 2)
+        outside = np.abs(positions - (low + high) / 2)
         faded = np.clip((outside - (high - low) / 2) / (FADE * (high - low)), 0, 1)
         return waves * np.cos(np.pi / 2 * faded)[:, None] ** 2
 
@@ -160,7 +161,7 @@ class Curve(Effect):
         count = len(self.sizes)
         middle = self.start + self.step * (count - 1) / 2
         places = (
-            _nearest_repeat(situation.position(self.joint), middle, self.repeat) - self.start
+            nearest_repeat(situation.position(self.joint), middle, self.repeat) - self.start
         ) / self.step
         before = np.floor(np.clip(np.nan_to_num(places), -3, count + 2))
         t = np.clip(places - before, 0, 1)[:, None]
@@ -208,9 +209,13 @@ class Thermal(Effect):
 
     def errors(self, situation: Situation, sizes: Array) -> Array:
         warming = np.nan_to_num(situation.conditions.temperature - self.reference)[:, None]
+        return warming * self.per_kelvin(situation, sizes)
+
+    def per_kelvin(self, situation: Situation, sizes: Array) -> Array:
+        """Return the `errors` at one kelvin above the reference."""
         if not self.joint:
-            return warming * sizes
-        return warming * (sizes[0] + (situation.position(self.joint) - self.about)[:, None] * sizes[1])
+            return sizes
+        return sizes[0] + (situation.position(self.joint) - self.about)[:, None] * sizes[1]
 
 
 KINDS: dict[str, type[Effect]] = {
@@ -218,6 +223,6 @@ KINDS: dict[str, type[Effect]] = {
 }
 
 
-def _nearest_repeat(positions: Array, middle: float, repeat: float | None) -> Array:
+def nearest_repeat(positions: Array, middle: float, repeat: float | None) -> Array:
     """Return the `positions`, each moved by a multiple of `repeat` to lie nearest to `middle`."""
     return positions - repeat * np.round((positions - middle) / repeat) if repeat else positions

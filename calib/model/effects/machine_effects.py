@@ -142,7 +142,7 @@ class Effects:
         if any(effect.payloads for effect in yielding):
             if missing := int(np.isnan(payload).sum()):
                 yield f"No payload is given for {counted(missing, 'row')}, so {reference or 0:g} kg was taken."
-        elif (np.abs(payload - (reference or 0.0)) > 0).any():
+        elif (~np.isnan(payload) & (payload != reference)).any():
             known = (
                 "the payload that was mounted then" if reference is None else f"a payload of {reference:g} kg"
             )

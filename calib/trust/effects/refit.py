@@ -16,7 +16,13 @@ from calib.model.effects.machine_effects import Wanted
 from calib.trust.assessment import Assessment, assess_fit
 from calib.trust.cleaning import CleanedFit, cleaned_fit
 from calib.trust.effects.choice import QUICK, THOROUGH, Choice, ChosenEffect, choose_effects
-from calib.trust.effects.report import condition_notes, effect_entries, impossible_text, suggestion
+from calib.trust.effects.report import (
+    condition_notes,
+    effect_entries,
+    impossible_text,
+    outcome_notes,
+    suggestion,
+)
 from calib.trust.file_mistakes.search import is_clearly_better
 from calib.trust.plausibility import fits_at_all
 
@@ -52,11 +58,8 @@ def with_effects_fitted(rigid: Assessment, wanted: Sequence[Wanted], progress: P
         raise InputError(
             f"--effects names {impossible_text(refused[0])}", "Leave it out, or give --effects auto."
         )
-    notes = [
-        f"The machine file declares {impossible_text(own)}. It was left out." for own in choice.impossible
-    ]
+    notes = outcome_notes(problem.machine, choice, bool(names))
     if not choice.effects:
-        notes += ["The measurements support no effect beyond the geometry."] * bool(names)
         return replace(rigid, notes=[*condition_notes(rigid.cleaned.fitted), *notes])
     try:
         refitted = _refitted(cleaned.fitted, choice, [*wanted, *declared], progress)

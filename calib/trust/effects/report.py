@@ -11,10 +11,9 @@ from calib.identify.estimator import Estimate
 from calib.identify.fitted_effects import fitted_effects, situations_of
 from calib.model.effects import Conditions
 from calib.model.effects.effects_file import effect_entry
-from calib.model.effects.kinds import Backlash, Cyclic, Effect, Scale, Situation, Thermal
 from calib.model.effects.machine_effects import Wanted
+from calib.model.effects.sizes import size_of
 from calib.model.machine import Machine
-from calib.model.winches import cable_per_reading
 from calib.trust.assessment import Assessment
 from calib.trust.effects.choice import Choice, ChosenEffect
 
@@ -54,7 +53,7 @@ def effect_entries(assessment: Assessment, chosen: Sequence[ChosenEffect]) -> li
         alike = dict.fromkeys(other.key for other in choice.alike if other.key != choice.family.key)
         entries.append(
             {"name": effect.name, "joint": effect.joint or None}
-            | _size(effect, spread, situations)
+            | size_of([effect], situations, spread)._asdict()
             | {
                 "gain": gain([own]),
                 "gain_of_all_joints": gains_by_name[effect.name],
@@ -67,29 +66,6 @@ def effect_entries(assessment: Assessment, chosen: Sequence[ChosenEffect]) -> li
     return sorted(entries, key=lambda entry: (order[entry["name"]], order[entry["joint"]]))
 
 
-def _size(effect: Effect, spread: Array, situations: Sequence[Situation]) -> Record:
-    """Return an effect's `size` as one figure, with `std` and `unit`. `spread` is a root of its covariance."""
-    kinematics = situations[0].kinematics
-    unit, factor = "", 1.0
-    if effect.joint and not isinstance(effect, Scale):
-        unit = kinematics.structure.units[effect.joint]
-        factor = cable_per_reading(kinematics)[situations[0].number(effect.joint)]
-    if isinstance(effect, Scale | Backlash | Thermal):
-        size, std = effect.sizes[0], np.linalg.norm(spread[0])
-        unit = f"{unit or 1}/K" if isinstance(effect, Thermal) else unit
-    elif isinstance(effect, Cyclic):
-        size = np.linalg.norm(effect.sizes)
-        std = np.linalg.norm(effect.sizes / (size or 1) @ spread)
-    else:
-        # A constant part is left out, since it cannot be told from the joint's zero.
-        errors = np.vstack(
-            [effect.errors(own, np.column_stack([effect.sizes, spread])) for own in situations]
-        )
-        variances = np.nanvar(errors, axis=0)
-        size, std = np.sqrt(variances[0]), np.sqrt(variances[1:].sum())
-    return {"size": float(size * factor), "std": float(std * factor), "unit": unit}
-
-
 def condition_notes(fitted: Estimate, calibrated: Machine | None = None) -> list[str]:
     """Return sentences on what the effects need and the tables do not state, such as the direction of approach."""
     effects, notes = (calibrated or fitted.problem.machine).effects, []
@@ -97,6 +73,22 @@ def condition_notes(fitted: Estimate, calibrated: Machine | None = None) -> list
         if not measurement.implied:
             conditions: Conditions = measurement.conditions(effects.needed_conditions)[0]
             notes += [f"{measurement.table.name}: {note}" for note in effects.assumptions(conditions)]
+    return notes
+
+
+def outcome_notes(nominal: Machine, choice: Choice, is_automatic: bool) -> list[str]:
+    """Return sentences on declared effects that were left out, and on how the `choice` relates to the machine file."""
+    notes = [
+        f"The machine file declares {impossible_text(own)}. It was left out." for own in choice.impossible
+    ]
+    if is_automatic and not choice.effects:
+        known = " and the effects in the machine file" * bool(nominal.effects)
+        notes.append(f"The measurements support no effect beyond the geometry{known}.")
+    if nominal.effects and choice.effects:
+        notes.append(
+            "The machine file has effects already, and the sizes here are only what this fit added to them. "
+            "'calib show' gives the totals in the calibrated file."
+        )
     return notes
 
 

@@ -143,7 +143,7 @@ def test_json_holds_the_effects_and_the_geometry_without_them(arm):
 
 EVERY_KIND = (
     PLANTED
-    + effect("cyclic", "q3", period=20, cosine=-0.02, sine=0.01, measured=[-30, 50], repeat=360)
+    + effect("cyclic", "q3", period=23, cosine=-0.02, sine=0.01, measured=[-30, 50], repeat=360)
     + effect("curve", "q4", start=-180, step=60, repeat=360, errors=[0.1, -0.2, 1e-05, 0.3, -0.1, 0.2])
     + effect("curve", "q5", start=10, step=25, errors=[0.1, -0.2, 0.05, 0.3])
     + effect("curve", "q6", start=-50, step=25, repeat=360, errors=[-0.1, 0.2, 0.05])

@@ -8,6 +8,7 @@ import calib
 from calib.model.effects.conditions import MIN_MOVE, directions_of_travel
 from calib.model.effects.loads import gravity_loads
 from calib.model.machine_file import parse_machine, with_effects
+from calib.results.effect_sizes import effect_sizes
 from tests import closed_form as cf
 from tests.calib.trust.effects import planted
 from tests.machines import machine
@@ -126,6 +127,30 @@ def test_what_a_table_leaves_open_is_said():
         assert words in notes
 
 
+def test_a_payload_of_zero_is_not_taken_for_the_unknown_one_of_the_calibration():
+    sagging = hexapod_with('[[effects]]\nname = "compliance"\njoint = "q1"\nown_weight = { platform = 0.02 }')
+    pose = pd.DataFrame({"x": [0], "y": [0], "z": [400]})
+    assert "mounted then" in sagging.inverse(pose.assign(payload=0.0)).attrs["notes"][0]
+    assert "notes" not in sagging.inverse(pose).attrs
+
+
+def test_a_wave_with_a_repeat_is_the_same_a_turn_later():
+    wave = 'name = "cyclic"\njoint = "q1"\nperiod = 23.7\nsine = 0.1\nmeasured = [130, 230]\nrepeat = 360'
+    effects = parse_machine(f"{machine('arm').text}[[effects]]\n{wave}", "arm.toml").effects
+    readings = np.outer([200.0, -160.0], np.eye(6)[0])
+    assert effects.joint_errors(readings, readings)[:, 0] == pytest.approx(
+        0.1 * np.sin(2 * np.pi * 200 / 23.7)
+    )
+
+
+def test_a_sag_that_comes_only_from_the_payload_has_a_size():
+    sagging = hexapod_with('[[effects]]\nname = "compliance"\njoint = "q1"\npayload = { platform = 0.004 }')
+    run = planted.true_run("hexapod", np.random.default_rng(0), 20, p=cf.values(sagging))
+    (entry,) = effect_sizes(sagging, sagging.kinematics.forward(run.q)).values()
+    forces = planted.strut_forces(run)[:, 0]
+    assert entry["size"] == pytest.approx(0.004 * np.sqrt(np.mean(forces**2)), rel=1e-3)
+
+
 def test_effects_are_written_back_with_the_user_s_comments():
     declared = hexapod_with(EVERY_EFFECT)
     first, *others = declared.effects
@@ -148,6 +173,12 @@ def test_effects_are_written_back_with_the_user_s_comments():
         ('name = "curve"\njoint = "q1"\nstart = 0\nstep = 10\nerrors = [0, 10, 20]', "as fast as"),
         ('name = "compliance"\njoint = "q1"\npayload = { tool = 1 }', "unknown point 'tool'"),
         ('name = "thermal"\ngrowth = 1e-5', "no 'reference'"),
+        ('name = "thermal"\ngrowth = 11.5\nreference = 20', "11.5e-6"),
+        ('name = "thermal"\ngrowth = 1e-5\nreference = 293', "Give it in °C"),
+        ('name = "cyclic"\njoint = "q1"\nperiod = 5\nsine = 20', "as fast as"),
+        ('name = "cyclic"\njoint = "q1"\nperiod = 5\nsine = 0.1\nrepeat = 360', "only with 'measured'"),
+        ('name = "compliance"\njoint = "q1"\npayload = {}', "names no point"),
+        ('name = "compliance"\njoint = "q1"\npayload = { platform = 1 }\nreference = -2', "-2 kg"),
     ],
 )
 def test_a_wrong_effect_is_refused_with_its_line(entry, words):
