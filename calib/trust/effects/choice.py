@@ -11,7 +11,7 @@ from calib.identify.estimator import Estimate
 from calib.identify.fitted_effects import situations_of, terms_of
 from calib.model.derivatives import GROWTH
 from calib.model.effects.conditions import APPROACH
-from calib.model.effects.kinds import KINDS
+from calib.model.effects.kinds import KINDS, nearest_repeat
 from calib.model.effects.machine_effects import Wanted
 from calib.trust.effects.curves import TURN, Travel
 from calib.trust.effects.families import MAX_WAVES, Family, possible_families, wave_family
@@ -32,6 +32,9 @@ _CLEAR_SQUARES = 4.0
 # A rotary joint's cyclic error is taken to be a harmonic of its turn if that explains this share of what the best
 # period does. A lower share would force a harmonic on a gear whose ratio is not a whole number.
 _NEARLY_AS_WELL = 0.97
+# The best period must also be within three σ of that harmonic, which is this squared. Precise measurements can tell the
+# two apart, and a curve would then be added to make up for the wrong period.
+_HARMONIC_SQUARES = 9.0
 
 
 class Effort(NamedTuple):
@@ -238,16 +241,16 @@ class _Search:
         """
         chosen, errors = dict(selection.chosen) if selection else {}, {}
         if selection:
-            sizes, step = selection.stratum.solution(selection.sigmas(), selection.noise)
+            sizes = selection.stratum.solution(selection.sigmas(), selection.noise)[0]
             for family in chosen:
                 first = selection.first_columns[family] - 1
                 errors[family] = self._terms[family] @ sizes[first : first + family.root.shape[1]]
-            residuals = residuals + self._repeats.design @ step + sum(errors.values())
+            residuals = residuals + sum(errors.values())
         for joint in self._fitted.problem.machine.joints:
             old = self._scanned.get(joint)
             # A curve may have taken the place of the wave, so the scan sees the residuals without either.
             own = [errors[f] for f in errors if f is old or (f.travel and f.effect.joint == joint)]
-            new = self._strongest_wave(joint, residuals - sum(own))
+            new = self._strongest_wave(joint, self._with_geometry_refitted(residuals - sum(own)))
             if new and self._is_considered(new):
                 self._scanned[joint], self._terms[new] = new, self._terms_of(new)
                 if old:
@@ -255,13 +258,20 @@ class _Search:
                     chosen |= {new: chosen.pop(old)} if old in chosen else {}
         return chosen
 
+    def _with_geometry_refitted(self, residuals: Array) -> Array:
+        """Return `residuals` that some effects have changed, without the part of that change that geometry takes up."""
+        design = self._repeats.design
+        return residuals - design @ (design.T @ (residuals - self._repeats.residuals))
+
     def _strongest_wave(self, joint: str, residuals: Array) -> Family | None:
         """Return the cyclic error of a joint that best explains the `residuals`, or None if it cannot show any."""
         kinematics, number = self._situations[0][0].kinematics, self._situations[0][0].number(joint)
         positions = np.concatenate([own[0].position(joint) for own in self._situations])
+        travel, parts = Travel.of(positions, kinematics.structure.is_periodic(joint)), self._linearised.parts
+        if not travel.is_full_turn:
+            positions = nearest_repeat(positions, (travel.low + travel.high) / 2, travel.repeat)
         if not can_show_cycles(positions, scale := kinematics.joint_scales[number]):
             return None
-        travel, parts = Travel.of(positions, kinematics.structure.is_periodic(joint)), self._linearised.parts
 
         def explained(period: float) -> float:
             terms = self._terms_of(wave_family(joint, scale, travel, period))
@@ -273,8 +283,11 @@ class _Search:
         correlations = np.add.reduceat(rates * residuals, np.cumsum(channels) - channels)
         period = strongest_period(positions, correlations, explained, float(np.mean(residuals**2)))
         harmonic = TURN / max(round(TURN / period), 1)
-        if travel.repeat and explained(harmonic) > _NEARLY_AS_WELL * explained(period):
-            period = harmonic
+        if travel.repeat:
+            best = explained(period)
+            noise = max(residuals @ residuals - best, 0) / len(residuals)
+            if best - explained(harmonic) < min((1 - _NEARLY_AS_WELL) * best, _HARMONIC_SQUARES * noise):
+                period = harmonic
         return replace(wave_family(joint, scale, travel, float(f"{period:.9g}")), tries=SCANNED_PERIODS)
 
 

@@ -59,6 +59,7 @@ def test_a_declared_effect_is_used_if_it_has_a_size_and_fitted_if_not():
     topped_up = calib.fit(
         declaring("hexapod", declaration + "\nsize = 0.1"), table, effects="backlash:q2", validate=False
     )
+    assert "only what this fit added" in " ".join(str(topped_up).split())
     (total,) = topped_up.machine.effects
     assert total.sizes == pytest.approx([0.2], abs=0.03)
 
@@ -75,6 +76,7 @@ def test_an_effect_that_is_asked_for_but_absent_has_honest_error_bars():
     [
         ({"effects": "baklash"}, "backlash"),
         ({"effects": "curve:q9"}, "q9"),
+        ({"effects": True}, "'auto'"),
         ({"effects": "thermal"}, "temperature"),
         ({"effects": "auto", "prior": False}, "priors"),
     ],
@@ -157,3 +159,37 @@ def test_planted_effects_come_back_within_their_error_bars(name):
 @pytest.mark.parametrize("noise", planted.NOISES)
 def test_noise_alone_is_given_no_effect(noise):
     assert not any(any(planted.false_pick(kind, noise, 1)) for kind in planted.MACHINES)
+
+
+@pytest.mark.parametrize(("kind", "period"), [("linear-delta", 58.0), ("arm", 360 / 17.1)])
+def test_a_precisely_measured_wave_gets_its_own_period_and_no_curve_beside_it(kind, period):
+    rng = np.random.default_rng(0)
+    run, size = true_run(kind, rng, 60), 30 * planted.JOINT_NOISE[kind]
+    errors = in_joint(run, 1, size * np.sin(2 * np.pi * run.q[:, 1] / period))
+    errors += planted.planted_effect(run, "backlash", 0, size, rng)[0]
+    effects = named(calib.fit(machine(kind), table_of(run, rng, errors), effects="auto", validate=False))
+    assert effects.keys() == {("backlash", "q1"), ("cyclic", "q2")}
+    assert effects["cyclic", "q2"]["fitted"]["period"] == pytest.approx(period, rel=2e-3)
+
+
+def test_a_screw_that_grows_about_its_middle_has_a_size():
+    rng = np.random.default_rng(0)
+    run, warming = true_run("linear-delta", rng, 50), rng.uniform(-5, 5, 50)
+    per_kelvin = 5e-4 * (run.q[:, 2] - run.q[:, 2].mean())
+    table = table_of(run, rng, in_joint(run, 2, per_kelvin * warming), temperature=20 + warming)
+    (effect,) = calib.fit(machine("linear-delta"), table, effects="thermal:q3", validate=False).effects
+    assert effect["size"] == pytest.approx(per_kelvin.std(), abs=3 * effect["std"])
+    assert effect["size"] > 5 * effect["std"]
+
+
+@pytest.mark.slow
+def test_a_fit_that_sought_effects_does_not_advise_seeking_them():
+    rng = np.random.default_rng(1)
+    run = true_run("linear-delta", rng, 150)
+    # A joint gets one short wave, so the second is left for the diagnosis.
+    waves = np.sin(2 * np.pi * run.q[:, [1]] / [1.6, 2.1]) @ [0.05, 0.05]
+    table = table_of(run, rng, in_joint(run, 1, waves))
+    plain, sought = (calib.fit(machine("linear-delta"), table, effects=own) for own in ("none", "auto"))
+    assert "fit with --effects auto" in str(plain.warnings)
+    assert "cyclic" in [warning["code"] for warning in sought.warnings]
+    assert "--effects auto" not in str(sought.warnings)
