@@ -20,7 +20,7 @@ Verdict = Literal["good", "weak", "rejected"]
 JoinMethod = Literal["row", "time"]
 
 MeasurementType = Literal[
-    "leg-image", "leg-gauge", "span", "pose", "position", "distance", "probe", "encoders"
+    "leg-image", "leg-gauge", "span", "orientation", "pose", "position", "distance", "probe", "encoders"
 ]
 ControllerFormat = Literal["klipper", "marlin", "reprapfirmware", "linuxcnc", "fluidnc", "grblhal"]
 ImportFormat = Literal[ControllerFormat, "urdf", "ur"]

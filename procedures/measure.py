@@ -164,9 +164,10 @@ def distance() -> None:
     _both_sides,
     options.facing,
     options.frame,
+    options.reads,
 )
 def poses() -> None:
-    """A tracker or a measuring machine.
+    """A tracker or a measuring machine; with --reads, an inclinometer or an autocollimator.
 
     Example: calib measure poses machine.toml --controller pi:COM6 --from tracker.csv --out run
     """

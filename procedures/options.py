@@ -80,7 +80,15 @@ rate = click.option("--rate", type=float, metavar="PER_S", help="Every joint's t
 acceleration = click.option(
     "--acceleration", type=float, metavar="PER_S2", help="Every joint's top acceleration."
 )
-target = click.option("--target", type=float, metavar="MM", help="The wanted rms error of the tool.")
+target = click.option(
+    "--target",
+    type=float,
+    metavar="ERROR",
+    help="The wanted rms error of the tool: in mm, or in deg if angles are judged.",
+)
+reads = click.option(
+    "--reads", metavar="ANGLES", help="For an instrument of angles alone: those it reads, as 'roll,pitch'."
+)
 plot = click.option("--plot", type=PATH, metavar="FILE", help="Draw it into this png, svg or pdf file.")
 facing = click.option(
     "--facing",

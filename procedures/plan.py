@@ -25,7 +25,7 @@ def command() -> None:
     "kind",
     required=True,
     metavar="KIND",
-    help="pose, position, distance, probe, encoders, span, leg-gauge or leg-image.",
+    help="pose, position, orientation, distance, probe, encoders, span, leg-gauge or leg-image.",
 )
 @click.option("--count", default=30, show_default=True, help="The number of poses.")
 @options.frame
@@ -42,6 +42,7 @@ def command() -> None:
 )
 @click.option("--anchor", type=float, nargs=3, metavar="X Y Z", help="Where a draw wire is fixed.")
 @options.facing
+@options.reads
 @click.option(
     "--both-sides",
     is_flag=True,

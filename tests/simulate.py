@@ -43,6 +43,16 @@ def pose(machine, count, rng):
     return table
 
 
+def orientation(machine, count, rng):
+    """All three angles in most rows. The others lack one."""
+    table = joints(machine, count, rng)
+    instrument, mount = Rotation.from_rotvec(rng.uniform(-0.3, 0.3, (2, 3)))
+    angles = (instrument * _tool(machine, table)[1] * mount).as_euler("xyz", degrees=True)
+    angles[1::7, 2], angles[3::7, 0] = np.nan, np.nan
+    table[ANGLES] = angles
+    return table
+
+
 def distance(machine, count, rng):
     table = joints(machine, count, rng)
     origin, rotation = _tool(machine, table)
@@ -124,6 +134,7 @@ SIMULATORS = {
     "encoders": encoders,
     "position": position,
     "pose": pose,
+    "orientation": orientation,
     "distance": distance,
     "probe": probe,
     "span": span,

@@ -40,9 +40,9 @@ _SAME_POSE = 0.1
 class PlannedPoseRoutine(Routine):
     """A procedure whose poses are chosen by optimal experimental design.
 
-    `count` is the number of poses. `target` is a required accuracy, as the tool's rms error in mm. With a `target`,
-    the run refits after each pose and stops once the accuracy is met. `count` is then the most poses that it takes.
-    With `both_sides`, each pose is read twice, and every joint arrives once in each direction.
+    `count` is the number of poses. `target` is a required accuracy, as the tool's rms error in the unit of the
+    plan. With a `target`, the run refits after each pose and stops once the accuracy is met. `count` is then the most
+    poses that it takes. With `both_sides`, each pose is read twice, and every joint arrives once in each direction.
     """
 
     count: int = 40
@@ -126,18 +126,19 @@ class PlannedPoseRoutine(Routine):
             return Ending("The readings so far cannot be fitted.", False)
         design = self._planner.design([table], options, kind)
         error, error_at_count = design.error([]), design.error([], self.count / len(done))
-        size_caveat = ", apart from the machine's overall size" * self._reads_only_angles()
-        bench.operator.tell(f"  The tool is now known to {error:.2g} mm rms{size_caveat}.")
+        unit = design.judged.unit
+        size_caveat = ", apart from the machine's overall size" * (unit == "mm" and self._reads_only_angles())
+        bench.operator.tell(f"  The tool is now known to {error:.2g} {unit} rms{size_caveat}.")
         if error <= self.target:
             return Ending(
-                f"The target of {self.target:g} mm is met after {len(done)} poses{size_caveat}.", True
+                f"The target of {self.target:g} {unit} is met after {len(done)} poses{size_caveat}.", True
             )
         if len(steps) >= self.count or (
             dof >= _FEWEST_DOF_TO_GIVE_UP and error_at_count > _GIVE_UP_RATIO * self.target
         ):
             why = (
-                f"This instrument cannot meet {self.target:g} mm in {self.count} poses, "
-                f"which give about {error_at_count:.2g} mm."
+                f"This instrument cannot meet {self.target:g} {unit} in {self.count} poses, "
+                f"which give about {error_at_count:.2g} {unit}."
             )
             return Ending(
                 why + " A higher --count may." * (error_at_count < _GIVE_UP_RATIO * self.target), False

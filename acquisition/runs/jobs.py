@@ -26,6 +26,7 @@ from calib.errors import CalibError, listing, suggest
 from calib.files.text import read_settings
 from calib.files.toml_document import Section, read_ignoring_key_case
 from calib.identify.options import Options
+from calib.identify.tool_quantity import judged_in
 from calib.model.machine import Machine
 from calib.model.machine_file import load_machine
 from calib.results.geometry_result import Result
@@ -248,7 +249,12 @@ def _breaches(result: Any, limits: dict[str, Any], check_table: TableLike | None
         "change": ("the largest change of a length", (lengths["value"] - lengths["nominal"]).abs().max()),
     }
     if isinstance(result, Result):
-        figures["tool"] = "the tool's worst σ", result.to_dict()["tool"]["position"]["worst"]
+        tool = result.to_dict()["tool"]
+        # A σ that is not known meets no limit.
+        figures["tool"] = (
+            "the tool's worst σ",
+            (tool[judged_in(tool).name] or {"worst": float("inf")})["worst"],
+        )
     if check_table is not None:
         figures["tolerance"] = (
             f"the largest error on {limits['table']}",

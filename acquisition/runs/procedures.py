@@ -387,6 +387,7 @@ def measure_poses(
     frame: FrameChoice = "fit",
     facing: Sequence[float] | None = None,
     both_sides: bool = False,
+    reads: str | None = None,
     **wiring: Unpack[PlannedRunKeywords],
 ) -> pd.DataFrame:
     """Measure the tool's position or pose at planned poses, with a laser tracker or a CMM.
@@ -414,10 +415,13 @@ def measure_poses(
         The instrument's x, y and z in the base frame, in mm. The planned poses turn the marker towards it.
     both_sides : bool, default False
         Read each pose twice and record the joints' directions, as in `measure_encoders`.
+    reads : str, optional
+        For an instrument that measures no position: its angles, such as ``"roll,pitch"`` for an inclinometer. You
+        then type those alone, in that order, and the table is of the type ``orientation``.
     **wiring
         `controller`, `gauge`, `simulate`, `seed`, `feed` (mm/min) and `yes`, as in `measure_leg_parallelism`.
-        Also `target`, the required accuracy in mm rms, as in `measure_encoders`.
-        It cannot be used with `source`. No gauge is read.
+        Also `target`, the required accuracy in mm rms, as in `measure_encoders`. It is in degrees with `reads`, or
+        if the tool only rotates. It cannot be used with `source`. No gauge is read.
 
     Returns
     -------
@@ -450,7 +454,12 @@ def measure_poses(
     """
     return _run_routine(
         Poses(
-            count, None if source is None else str(source), frame, _as_stored(facing), both_sides=both_sides
+            count,
+            None if source is None else str(source),
+            frame,
+            _as_stored(facing),
+            both_sides=both_sides,
+            reads=reads,
         ),
         machine,
         folder,

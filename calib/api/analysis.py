@@ -45,7 +45,7 @@ _DEFAULT_EDGE_ACCURACY = 1e-3
 
 
 def show(machine: Machine | str | PathLike[str]) -> Outcome:
-    """Describe a machine as its file defines it: degrees of freedom, sensors, reference configuration and workspace.
+    """Describe a machine as its file defines it: its motions, sensors, workspace and singularities.
 
     Use it to check a new machine file before you measure.
 
@@ -65,13 +65,20 @@ def show(machine: Machine | str | PathLike[str]) -> Outcome:
         - ``coordinates``: the pose coordinates that together determine the tool's pose.
         - ``sensors``, ``passive``: the numbers of joints with and without a sensor.
         - ``redundancy``: the number of sensors minus the degrees of freedom.
-        - ``rods``, ``balls``: the numbers of rods and of spherical joints that close a kinematic loop.
+        - ``rods``, ``balls``, ``welds``: the numbers of rods, spherical joints and welds that close a kinematic loop.
         - ``parameters``, ``free``: the numbers of all parameters and of those that a fit would adjust.
         - ``home_pose``, ``home_joints``: the reference configuration (``[home]``) by pose coordinate and by joint,
           in mm and degrees.
         - ``workspace``: ``[lowest, highest]`` of each pose coordinate, in mm or degrees. For a serial arm without
           ``[workspace]`` the ranges are those of the joints.
+        - ``mobility``: the platform's ``translations``, ``rotations``, ``pitches`` and ``parasitic`` motion, and the
+          ``redundant_constraints`` with their ``strain``. docs/mobility.md lists its keys.
+        - ``singularities``: how near ``home`` and the ``workspace`` are to one, and the nearest by ``translation`` and
+          by ``rotation``. It is None for a serial arm.
         - ``effects``: a list with the ``name``, ``joint``, ``size`` and ``unit`` of each effect, such as backlash.
+        - ``cables``: None without ``[cables]``. Otherwise the tension ``limits`` and the central ``home_tensions`` in
+          N, the platform's ``mass``, and ``not_held``, the share of the workspace that the cables cannot hold. Of its
+          ``corners``, ``corners_not_held`` cannot be held.
         - ``notes``: sentences on what was assumed, and on parts of the workspace that are out of reach.
 
     Raises
@@ -125,8 +132,8 @@ def error_budget(
         none for a factor). Write ``{"rod*": 0.05}`` or ``"rod*=0.05"``. A parameter that is not named has its
         prior, which is its ``sigma`` in the machine file.
     target : float, optional
-        A required accuracy, as the tool's rms position error in mm. If it is given, the outcome also holds the
-        tolerances that reach it with an equal share for every parameter.
+        A required accuracy, as the tool's rms position error in mm, or in degrees if the tool only rotates. If it is
+        given, the outcome also holds the tolerances that reach it with an equal share for every parameter.
     free : str or list of str, optional
         The parameters to include, by name or pattern, such as ``"offset_*,rod1"``. The default is every parameter
         that the machine file does not fix.
@@ -144,7 +151,11 @@ def error_budget(
         - ``machine``, ``target``: the machine's name, and the argument `target`.
         - ``workspace``: in words, the region over which the errors are taken.
         - ``position``: the tool's expected position error in mm, as ``rms`` and ``worst`` over that region.
-        - ``orientation``: the tool's expected rms orientation error in degrees.
+        - ``orientation``, ``worst_orientation``: the tool's expected rms and worst orientation error in degrees.
+        - ``judged_by``: "position", or "orientation" if the tool only rotates. The sensitivities, shares and `target`
+          then refer to the orientation, in degrees, and ``position`` is None if no parameter displaces the tool.
+        - ``centre_wander``: the ``rms`` and ``worst`` motion of the centre of such a machine in mm, or None if no
+          parameter causes any.
         - ``independent``: parameters whose effects on the tool are linearly independent and span all the others'.
         - ``parameters``: an entry for each parameter, by name.
 
@@ -209,7 +220,8 @@ def dextrous_workspace(
 
     A transmission factor is the tool's speed divided by the speed of the sliders, struts or crank tips. Only
     translation is judged, and obstacles are not considered. If the tool can translate along two axes only, the
-    answer is a square.
+    answer is a square. If the tool only rotates, the cube spans its angles and every length below is in degrees. The
+    factors are then those of angular speed.
 
     The cube is proved by interval arithmetic if the platform's chain consists of plain translations and rotations,
     and each rod has one drive of its own. Any other machine is sampled on a grid.

@@ -127,7 +127,10 @@ def check(
 
                 rows = Table(find_edges(result.machine, intake.frames[0]))
             record = check_record(result, rows, new_setup, tolerance, kind)
-    return Outcome(jsonable(record | {"notes": [*intake.notes, *record.get("notes", ())], "advice": intake.advice}), _summary_with_notes)
+    return Outcome(
+        jsonable(record | {"notes": [*intake.notes, *record.get("notes", ())], "advice": intake.advice}),
+        _summary_with_notes,
+    )
 
 
 def _summary_with_notes(record: Record) -> str:
@@ -164,6 +167,9 @@ def compare(
         - ``worst_at``: the pose, in mm and degrees, at which the position differs most.
         - ``expected``: the rms movement in mm that the two results' error bars alone would give.
         - ``within_error_bars``: whether the rms movement is at most 2.5 times ``expected``.
+        - ``judged_by``: "orientation" if the tool only rotates or a result comes from angles alone, else "position".
+          The rotation must then agree with ``expected_orientation``, in degrees. ``position`` and ``expected`` are
+          None if neither model can displace the tool.
         - ``parameters``: by name, the ``first`` and ``second`` value, the ``std`` of their difference, and the
           ``unit``.
         - ``effects``: a list with the same for the size of each effect, and its ``name`` and ``joint``. A size is None

@@ -93,7 +93,8 @@ def fit(
         or ``"x,y,z=0.02"``. For quaternions, name ``roll,pitch,yaw``. Noise that is not given is estimated from the
         residuals.
     kind : str or list of str, optional
-        The measurement type, once for all tables or once for each: "pose", "position", "distance", "probe", "span",
+        The measurement type, once for all tables or once for each: "pose", "position", "orientation", "distance",
+        "probe", "span",
         "encoders", "leg-gauge" or "leg-image". By default, and for "auto", the columns decide.
     validate : bool, default True
         Whether to cross-validate, to compare fits of the two halves of the workspace, and to test the residuals for

@@ -10,11 +10,12 @@ from calib.choices import FrameChoice, MeasurementType, PlanCriterion
 from calib.errors import InputError
 from calib.files.records import jsonable
 from calib.identify.options import Names, Noise, Options
+from calib.model.commanded_poses import ANGLES
 from calib.model.machine import Machine
 from calib.model.machine_file import as_machine
 from calib.model.region import Region, region_or_guess
 from calib.planning.optimal_design import OBSERVABILITY_INDICES
-from calib.planning.poses import PosePlanner, predict_plan_accuracy
+from calib.planning.poses import PosePlanner, angles_named, predict_plan_accuracy
 from calib.planning.two_sided import two_sided_table
 from calib.reports.text.planning import plan_summary
 from calib.results.outcome import Outcome, lazy_figure
@@ -46,6 +47,7 @@ def plan_poses(
     anchor: Sequence[float] | None = None,
     facing: Sequence[float] | None = None,
     both_sides: bool = False,
+    reads: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Choose the poses at which to measure, and predict the accuracy that a calibration from them will reach.
 
@@ -56,7 +58,7 @@ def plan_poses(
     ----------
     machine : Machine, str or path-like
         The machine, or the path of its file.
-    kind : {"pose", "position", "distance", "probe", "span", "encoders", "leg-gauge", "leg-image"}
+    kind : {"pose", "position", "orientation", "distance", "probe", "span", "encoders", "leg-gauge", "leg-image"}
         The measurement type that will be used. docs/tables.md describes each.
     count : int
         The number of poses, from 1 to 1000.
@@ -84,6 +86,9 @@ def plan_poses(
     both_sides : bool, default False
         Visit each pose twice, with every joint arriving once in each direction, so that a fit can find the backlash.
         A pose moves inwards if it lacks the room. This is not for the types "probe" and "span".
+    reads : str or list of str, optional
+        For the type "orientation": the angles that the instrument reads, such as ``"roll,pitch"`` for an
+        inclinometer. The default is all three.
 
     Returns
     -------
@@ -101,6 +106,8 @@ def plan_poses(
 
         - ``kind``, ``count``: the measurement type and the number of poses.
         - ``before``, ``error``: the tool's expected rms error in mm, without and with these poses.
+        - ``judged_by``: "position", or else "orientation" if the tool only rotates or only its angles are measured.
+          The errors are then in degrees.
         - ``curve``: the ``error`` for each of several values of ``count``, from a quarter to four times this plan's.
         - ``notes``: sentences on what was assumed, on parts of the workspace that are out of reach, and on a
           count that is too low.
@@ -130,10 +137,19 @@ def plan_poses(
     require_choice("criterion", criterion, ("tool", *OBSERVABILITY_INDICES))
     if both_sides and kind in ("probe", "span"):
         raise InputError(f"a {kind} cannot be planned from both sides", "Leave out --both-sides.")
+    if reads is not None and kind != "orientation":
+        raise InputError(
+            "--reads names the angles of an orientation", "Plan --for orientation, or leave it out."
+        )
     options = Options.of(free, fix, sigma, frame=frame)
     region, notes = region_or_guess(machine)
     planner = PosePlanner(
-        region, kind, options, optional_point("anchor", anchor), facing=optional_point("facing", facing)
+        region,
+        kind,
+        options,
+        optional_point("anchor", anchor),
+        facing=optional_point("facing", facing),
+        angles=angles_named(ANGLES if reads is None else reads),
     )
     after = [after] if isinstance(after, str | PathLike | pd.DataFrame) else after
     design = planner.design(distinct_tables(after) if len(after) else ())

@@ -134,7 +134,7 @@ def _converted_sheets(machine: Machine, frames: Sequence[pd.DataFrame], recipe: 
         raise InputError(f"--units has '{defaults[RAW]}', but the machine file scales no joint", mend)
     if recipe.invert and not sum(map(invert_poses, sheets)):
         raise InputError(
-            "--invert needs whole poses, and no table has x, y, z with an orientation",
+            "--invert needs whole poses or all three angles, and no table has them",
             "Choose the missing columns with --column and --angles. Positions alone cannot be inverted.",
             listing(sheet.file for sheet in sheets),
         )

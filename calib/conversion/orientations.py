@@ -10,7 +10,7 @@ from calib.conversion.angles import Convention, inverse_poses
 from calib.conversion.columns import Column, Sheet
 from calib.conversion.scaling import settle_unit
 from calib.errors import listing
-from calib.model.commanded_poses import ANGLES, AXES, POSE, POSE_UNITS
+from calib.model.commanded_poses import ANGLES, AXES, POSE_UNITS
 from calib.model.machine import Machine
 from calib.model.table_configurations import QUATERNION
 
@@ -88,18 +88,24 @@ def _checked_values(sheet: Sheet, columns: Sequence[Column], convention: Convent
 
 
 def invert_poses(sheet: Sheet) -> bool:
-    """Replace each measured pose by its inverse, and return whether the sheet had poses."""
+    """Replace each measured pose or orientation by its inverse, and return whether the sheet had any."""
     names = next((names for names in (ANGLES, QUATERNION) if all(map(sheet.named, names))), None)
-    if not names or not all(map(sheet.named, AXES)):
+    axes = [axis for axis in AXES if sheet.named(axis)]
+    if not names or 0 < len(axes) < len(AXES):
         return False
-    position, orientation = ([single_column(sheet, name) for name in each] for each in (AXES, names))
+    position, orientation = ([single_column(sheet, name) for name in each] for each in (axes, names))
     convention = Convention.named("xyz" if names == ANGLES else "xyzw")
     matrices = convention.matrices(_checked_values(sheet, orientation, convention))
-    poses = inverse_poses(np.column_stack([sheet.numbers(column) for column in position]), matrices)
+    points = (
+        np.column_stack([sheet.numbers(column) for column in position])
+        if axes
+        else np.zeros((len(matrices), 3))
+    )
+    poses = inverse_poses(points, matrices)[:, -len(axes) - 3 :]
     used = position + orientation
     sheet.columns = [column for column in sheet.columns if column not in used]
     sheet.put_aside(column for column in sheet.columns if column.name in ANGLES + QUATERNION)
-    for name, values, column in zip(POSE, poses.T, used, strict=False):
+    for name, values, column in zip((*axes, *ANGLES), poses.T, used, strict=False):
         unit = POSE_UNITS[name] if column.unit or column.name in QUATERNION else None
         sheet.columns.append(Column(name, values, unit, column.header, column.number, chosen=True))
     sheet.notes.append("Each measured pose was inverted.")

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from calib.arrays import Array, column_space, null_space
+from calib.identify.tool_quantity import ORIENTATION, POSITION, Quantity
 from calib.measurements.base import Measurement
 from calib.model.kinematics import Kinematics
 from calib.model.rotations import RADIANS_PER_DEGREE, skew
@@ -55,11 +56,10 @@ def frame_twists(placement: Placement, size: float) -> Array:
 
 def undetectable_frame_changes(kinematics: Kinematics, measurements: Sequence[Measurement]) -> Array:
     """Return a basis (12, n) of the changes of frames that none of the measurements can detect."""
-    tied = sorted({component for measurement in measurements for component in measurement.tied_to_base()})
-    twists = frame_twists(kinematics.place(generic_states(kinematics)), kinematics.size) * twist_weights(
-        kinematics
-    )
-    return null_space(twists[:, tied].reshape(-1, 12), _RANK_TOLERANCE)
+    placement = kinematics.place(generic_states(kinematics))
+    twists = frame_twists(placement, kinematics.size) * twist_weights(kinematics)
+    seen = [(measurement.rates_in_base(placement) @ twists).reshape(-1, 12) for measurement in measurements]
+    return null_space(np.vstack([np.zeros((0, 12)), *seen]), _RANK_TOLERANCE)
 
 
 def generic_states(kinematics: Kinematics) -> Array:
@@ -68,21 +68,32 @@ def generic_states(kinematics: Kinematics) -> Array:
 
 
 def tool_twists(
-    kinematics: Kinematics, states: Array, names: Sequence[str], frames: Array, scaling: bool = False
+    kinematics: Kinematics,
+    states: Array,
+    names: Sequence[str],
+    frames: Array,
+    scaling: bool = False,
+    judged: Quantity = POSITION,
 ) -> Array:
     """Return the derivative of the tool's pose with respect to the parameters `names`, as twists (rows, 6, names).
 
     From each parameter's effect, the combination of `frames` (12, n) that matches it best over all rows is
-    subtracted. With `scaling`, a uniform change of size is subtracted as well.
+    subtracted. With `scaling`, a uniform change of size is subtracted as well. If the orientation is `judged`, its
+    match is made without regard to the position.
     """
     assembly = kinematics.assembly(states, names)
     return without_frame_changes(
-        kinematics, assembly, assembly.total_twist(assembly.platform), frames, scaling
+        kinematics, assembly, assembly.total_twist(assembly.platform), frames, scaling, judged
     )
 
 
 def without_frame_changes(
-    kinematics: Kinematics, assembly: Placement, twists: Array, frames: Array, scaling: bool = False
+    kinematics: Kinematics,
+    assembly: Placement,
+    twists: Array,
+    frames: Array,
+    scaling: bool = False,
+    judged: Quantity = POSITION,
 ) -> Array:
     """Return the tool's `twists` (rows, 6, n) at `assembly`, each minus the change of `frames` that matches it best."""
     allowed, weights = frame_twists(assembly, kinematics.size) @ frames, twist_weights(kinematics)
@@ -91,7 +102,23 @@ def without_frame_changes(
         allowed = np.concatenate([allowed, growth[:, :, None]], axis=2)
     flat = (twists * weights).reshape(6 * assembly.rows, -1)
     basis = column_space((allowed * weights).reshape(len(flat), -1), _RANK_TOLERANCE)
-    return (flat - basis @ (basis.T @ flat)).reshape(twists.shape) / weights
+    remaining = (flat - basis @ (basis.T @ flat)).reshape(twists.shape) / weights
+    if judged is ORIENTATION:
+        remaining[:, 3:] = _without_frame_rotations(kinematics, assembly, twists, frames)
+    return remaining
+
+
+def _without_frame_rotations(
+    kinematics: Kinematics, assembly: Placement, twists: Array, frames: Array
+) -> Array:
+    """Return the rotations (rows, 3, n) of the tool's `twists`, each minus the change of `frames` that matches it best.
+
+    The translations have no say here. If only angles were measured, they are uncertain enough to spoil the match.
+    """
+    allowed = (frame_twists(assembly, kinematics.size) @ frames * twist_weights(kinematics))[:, 3:]
+    flat = twists[:, 3:].reshape(3 * assembly.rows, -1)
+    basis = column_space(allowed.reshape(len(flat), -1), _RANK_TOLERANCE)
+    return (flat - basis @ (basis.T @ flat)).reshape(twists[:, 3:].shape)
 
 
 def frame_directions(

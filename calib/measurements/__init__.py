@@ -13,6 +13,7 @@ from calib.measurements.encoders import Encoders
 from calib.measurements.implied_encoders import implied_encoders
 from calib.measurements.leg_gauge import LegGauge
 from calib.measurements.leg_image import LegImage
+from calib.measurements.orientation import Orientation
 from calib.measurements.pose import Pose
 from calib.measurements.position import Position
 from calib.measurements.probe import Probe
@@ -21,7 +22,17 @@ from calib.model.machine import Machine
 from calib.tables.table import Table
 
 # The first type that recognises a table's columns is chosen, so specific types come before general ones.
-_ORDER: tuple[type[Measurement], ...] = (LegImage, LegGauge, Span, Pose, Position, Distance, Probe, Encoders)
+_ORDER: tuple[type[Measurement], ...] = (
+    LegImage,
+    LegGauge,
+    Span,
+    Orientation,
+    Pose,
+    Position,
+    Distance,
+    Probe,
+    Encoders,
+)
 KINDS = {kind.kind: kind for kind in _ORDER}
 
 
@@ -31,7 +42,7 @@ def bind(machine: Machine, table: Table, setting: MeasurementOptions, kind: str 
         require_choice("kind of measurement", kind, KINDS)
     chosen = KINDS[kind] if kind else next((k for k in _ORDER if k.recognises(table, machine)), None)
     if chosen is None:
-        mend = "Add or rename one: x, y, z (with roll, pitch, yaw for a pose), distance, height or reading."
+        mend = "Add or rename one: x, y, z, roll, pitch, yaw, distance, height or reading."
         raise table.error(f"no column holds a measurement, among {listing(table.frame.columns, 14)}", mend)
     try:
         return chosen(machine, table, setting)

@@ -23,6 +23,7 @@ from calib.model.derivatives import Assembly
 from calib.model.effects import Conditions, Effects
 from calib.model.expressions import Values
 from calib.model.machine import Machine
+from calib.model.structure import Placement
 from calib.model.table_configurations import (
     joint_readings,
     pose_columns,
@@ -334,6 +335,10 @@ class Measurement(ABC):
     def tied_to_base(self) -> list[int]:
         """Return the indices of the components of the tool's twist that are measured directly in the base frame."""
         return []
+
+    def rates_in_base(self, placement: Placement) -> Array:
+        """Return the combinations (rows, n, 6) of the tool's twist that are measured directly in the base frame."""
+        return np.tile(np.eye(6)[self.tied_to_base()], (placement.rows, 1, 1))
 
     def whitened_noise_covariance(self, assemblies: Sequence[Assembly], rows: Array, sigmas: Array) -> Array:
         """Return the covariance (rows, channels, channels) of the residuals divided by `sigmas`, under that noise."""

@@ -30,9 +30,10 @@ def platform_points(assembly: Assembly, offsets: Array) -> tuple[Array, Array, A
 
 
 @cache
-def _cube_rotations() -> Array:
-    """Return the 24 rotations (24, 3, 3) that map a cube onto itself."""
-    return Rotation.create_group("O").as_matrix()
+def cube_rotations() -> Array:
+    """Return the 24 rotations (24, 3, 3) that map a cube onto itself, the smallest first."""
+    matrices = Rotation.create_group("O").as_matrix()
+    return matrices[np.argsort(-np.einsum("nii->n", matrices))]
 
 
 def instrument_rotations(in_base: Array, measured: Array) -> Array:
@@ -44,10 +45,10 @@ def instrument_rotations(in_base: Array, measured: Array) -> Array:
     """
     complete = ~np.isnan(measured).any(axis=1)
     if complete.sum() < 3:
-        return _cube_rotations().copy()
+        return cube_rotations().copy()
     first, second = (points[complete] - points[complete].mean(axis=0) for points in (measured, in_base))
     best = nearest_rotation(first.T @ second)
-    return best @ _cube_rotations()[np.argsort(-np.einsum("nii->n", _cube_rotations()))]
+    return best @ cube_rotations()
 
 
 def conclusive_rms(measured: Array, unknowns: int) -> float:

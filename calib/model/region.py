@@ -1,7 +1,4 @@
-"""Sample the workspace where accuracy matters, and describe the region in which a plan may move the machine.
-
-The module also holds the tests for configurations near a singularity.
-"""
+"""Sample the workspace where accuracy matters, and describe the region in which a plan may move the machine."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +11,7 @@ from calib.errors import InputError
 from calib.model.commanded_poses import AXES, POSE
 from calib.model.kinematics import Kinematics
 from calib.model.machine import Machine
+from calib.model.pointing import only_rotates
 from calib.model.rotations import RADIANS_PER_DEGREE, wrapped
 from calib.model.transmission import transmission_within_bounds
 
@@ -33,11 +31,7 @@ _MIN_WIDEST_SPAN = 0.1
 # A sample is dropped if its gain from joints to tool exceeds this multiple of the median, as docs/trust.md states.
 # A larger value lets singularities dominate the stated error. A smaller one hides poor regions.
 _SAMPLE_GAIN_RATIO = 10
-# A motion counts as nearly singular where that gain exceeds this multiple of the gain at the reference
-# configuration. A larger value lets the machine go where the drives barely hold it. A smaller one refuses usable
-# poses.
-_UNSAFE_GAIN_RATIO = 30
-# In those gains, a rotation counts as the arc at this fraction of the machine's size. A larger value stresses the
+# In the gains from joints to tool, a rotation counts as the arc at this fraction of the machine's size. A larger value stresses the
 # orientation, and a smaller one the position.
 _ROTATION_LEVER = 0.3
 # The number of states around the reference configuration that stand in for data when a region is built. Fewer make
@@ -202,8 +196,9 @@ def _points_in_box(low: Array, high: Array, corners: bool) -> Array:
 def _without_singular(kinematics: Kinematics, states: Array) -> Array:
     """Return `states` without the nearly singular ones, which magnify every error and are of no practical use."""
     assembly = kinematics.assembly(states, kinematics.structure.joints)
+    moving = slice(3, 6) if only_rotates(kinematics) else slice(3)
     gains = np.linalg.norm(
-        assembly.total_twist(assembly.platform)[:, :3] * kinematics.joint_scales, axis=(1, 2)
+        assembly.total_twist(assembly.platform)[:, moving] * kinematics.joint_scales, axis=(1, 2)
     )
     return states[gains <= _SAMPLE_GAIN_RATIO * np.median(gains)]
 
@@ -334,18 +329,6 @@ def region_or_guess(machine: Machine) -> tuple[Region, list[str]]:
         "The file gives no [workspace] and not all limits, so some room around the home is assumed. Check it."
     )
     return Region.of(machine, assume=not bounded), [note] * (not bounded)
-
-
-def nearly_singular(kinematics: Kinematics, states: Array) -> Array:
-    """Return a mask of the `states` near a parallel singularity, where the drives barely hold the platform.
-
-    The test compares the largest gain from joints to tool with that at the reference configuration. A serial arm
-    has no such singularity.
-    """
-    if not kinematics.structure.closures:
-        return np.zeros(len(states), dtype=bool)
-    greatest = extreme_gains(kinematics, np.vstack([kinematics.home, states]))[:, 0]
-    return greatest[1:] > _UNSAFE_GAIN_RATIO * greatest[0]
 
 
 def extreme_gains(kinematics: Kinematics, states: Array) -> Array:

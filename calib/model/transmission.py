@@ -8,6 +8,7 @@ import numpy as np
 from calib.arrays import Array
 from calib.model.commanded_poses import pose_rates
 from calib.model.kinematics import Kinematics
+from calib.model.pointing import angular_transmission_factors, only_rotates
 from calib.model.rotations import RADIANS_PER_DEGREE
 
 # A joint that only rotates the end of its chain, such as a wrist, is given a lever of this fraction of the
@@ -40,8 +41,10 @@ def transmission_factors(kinematics: Kinematics, states: Array, held: Array) -> 
     """Return the smallest and the largest transmission factor at each state, (rows, 2).
 
     `held` (6,) is a mask of the independent pose coordinates. The factors are taken over all translations among
-    them, while the angles among them stay constant.
+    them, while the angles among them stay constant. If the tool only rotates, they are those of its angular speed.
     """
+    if only_rotates(kinematics):
+        return angular_transmission_factors(kinematics, states)
     placement, names = kinematics.place(states), kinematics.structure.variables
     rates = np.hstack([pose_rates(placement, names)[:, held], placement.gaps(names)[1]]) * kinematics.scales
     moves = kinematics.scales[:, None] * np.linalg.pinv(np.nan_to_num(rates), 1e-14)[:, :, : held[:3].sum()]

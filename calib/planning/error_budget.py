@@ -8,8 +8,20 @@ import numpy as np
 from calib.arrays import Array, rms
 from calib.dynamics.base_parameters import independent_columns
 from calib.identify.frame_ambiguity import tool_twists, twist_weights
+from calib.identify.tool_quantity import NOT_MODELLED, ORIENTATION, POSITION, judged_quantity
 from calib.model.machine import Machine
+from calib.model.pointing import wander_rates
 from calib.model.region import WorkspaceSample
+
+
+def _sizes(errors: Array) -> dict[str, float]:
+    return {"rms": rms(errors), "worst": float(errors.max())}
+
+
+def _wander(machine: Machine, workspace: WorkspaceSample, twists: Array) -> dict[str, float] | None:
+    """Return the wander of the centre that independent errors with these `twists` cause, or None if they cause none."""
+    errors = np.linalg.norm(wander_rates(machine.kinematics.place(workspace.states), twists), axis=(1, 2))
+    return _sizes(errors) if errors.max() > NOT_MODELLED else None
 
 
 def budget_record(
@@ -24,16 +36,20 @@ def budget_record(
 
     The parameters' errors are independent. Each has its entry in `tolerances` as its σ, or else its prior. `frames`
     (12, n) spans the changes of the base and tool frames that do not count as error. `target` is the required rms
-    position accuracy in mm.
+    accuracy. It is in mm, as the sensitivities are, unless the tool only rotates: then they are in degrees.
     """
-    twists = tool_twists(machine.kinematics, workspace.states, names, frames)
-    translations, rotations = (np.linalg.norm(twists[:, part], axis=1) for part in (slice(3), slice(3, 6)))
+    kinematics, judged = machine.kinematics, judged_quantity(machine.kinematics)
+    twists = tool_twists(kinematics, workspace.states, names, frames, judged=judged)
     sigmas = np.array([tolerances.get(name, machine.settings[name].sigma) for name in names])
-    sensitivities = np.sqrt((translations**2).mean(axis=0))
-    errors, moves_tool = (
-        np.linalg.norm(translations * sigmas, axis=1),
-        sensitivities > 1e-9 * sensitivities.max(),
+    position, orientation = (
+        np.linalg.norm(twists[:, q.part] * sigmas, axis=(1, 2)) for q in (POSITION, ORIENTATION)
     )
+    errors, moves = (
+        position if judged is POSITION else orientation,
+        np.linalg.norm(twists[:, judged.part], axis=1),
+    )
+    sensitivities = np.sqrt((moves**2).mean(axis=0))
+    moves_tool = sensitivities > NOT_MODELLED * max(sensitivities.max(), 1)
     # Give every parameter that moves the tool an equal share of the squared error that is allowed.
     wanted = [
         target / np.sqrt(moves_tool.sum()) / s if target and matters else None
@@ -45,15 +61,18 @@ def budget_record(
     return {
         "machine": machine.name,
         "workspace": workspace.source,
-        "position": {"rms": rms(errors), "worst": errors.max()},
-        "orientation": rms(np.linalg.norm(rotations * sigmas, axis=1)),
+        "judged_by": judged.name,
+        "position": _sizes(position) if judged is POSITION or position.max() > NOT_MODELLED else None,
+        "orientation": rms(orientation),
+        "worst_orientation": orientation.max(),
+        "centre_wander": _wander(machine, workspace, twists * sigmas) if judged is ORIENTATION else None,
         "target": target,
         "independent": [names[n] for n in reduction.leaders],
         "parameters": {
             name: {
                 "unit": machine.settings[name].unit,
                 "sensitivity": sensitivities[n],
-                "worst_sensitivity": translations[:, n].max(),
+                "worst_sensitivity": moves[:, n].max(),
                 "tolerance": sigmas[n],
                 "share": (sensitivities[n] * sigmas[n]) ** 2 / max(rms(errors) ** 2, 1e-300),
                 "wanted": wanted[n],

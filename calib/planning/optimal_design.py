@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from calib.arrays import Array, column_space
+from calib.errors import InputError
 from calib.identify.frame_ambiguity import tool_twists, undetectable_frame_changes
 from calib.identify.options import Options
 from calib.identify.problem import Problem
+from calib.identify.tool_quantity import NOT_MODELLED, ORIENTATION, POSITION, Quantity, judged_quantity
 from calib.measurements import bind, bind_all
-from calib.measurements.base import Measurement
+from calib.model.commanded_poses import ANGLES
 from calib.model.machine import Machine
 from calib.planning.synthetic_tables import synthetic_table
 from calib.tables.table import Table
@@ -48,12 +50,13 @@ class PoseDesign:
 
     `prior_information` (n, n) comes from the priors and from readings that every plan includes. `readings`
     (candidates, readings, n) is each candidate's whitened Jacobian. For a covariance C, the trace of
-    C·`tool_error_matrix` is the tool's mean square position error over the workspace.
+    C·`tool_error_matrix` is the tool's mean square error over the workspace, in the `judged` quantity.
     """
 
     prior_information: Array
     readings: Array
     tool_error_matrix: Array
+    judged: Quantity = POSITION
 
     def information(self, chosen: Sequence[int]) -> Array:
         """Return the information matrix (n, n) after the `chosen` candidates are measured."""
@@ -61,7 +64,7 @@ class PoseDesign:
         return self.prior_information + rows.T @ rows
 
     def error(self, chosen: Sequence[int], repeats: float = 1) -> float:
-        """Return the tool's expected rms error in mm, if every reading is taken `repeats` times."""
+        """Return the tool's expected rms error in mm or degrees, if every reading is taken `repeats` times."""
         eye = np.eye(len(self.prior_information))
         return float(
             np.sqrt(
@@ -165,13 +168,15 @@ def design_for(
     options: Options,
     taken: Sequence[Table] = (),
     anchor: Array | None = None,
+    angles: Sequence[str] = ANGLES,
 ) -> PoseDesign:
     """Return the design for measurements of type `kind` at the states `pool`, for accuracy at the states `workspace`.
 
     The tables in `taken` count as measured already. The new readings share the instrument and marker placement of the
     first such table that has the same type and the same unknowns. `anchor` is where a draw wire is fixed.
+    `angles` are those that the instrument of an orientation reads.
     """
-    synthetic = synthetic_table(machine, kind, pool, anchor)
+    synthetic = synthetic_table(machine, kind, pool, anchor, angles)
     new = bind(machine, Table(synthetic.table), options.setting, kind)
     earlier = Problem.of(machine, bind_all(machine, taken, options.setting, [None] * len(taken)), options)
     shared = next(
@@ -202,9 +207,15 @@ def design_for(
     by_candidate = rows[-1][
         np.argsort(synthetic.pose_indices, kind="stable")[(synthetic.pose_indices < 0).sum() :]
     ].reshape(len(pool), -1, width)
-    return PoseDesign(
-        np.eye(width) + fixed.T @ fixed, by_candidate, _tool_error_matrix(problem, measurements, workspace)
-    )
+    judged = judged_quantity(machine.kinematics, measurements)
+    tool_errors = _tool_error_matrix(problem, workspace, judged)
+    if judged is ORIENTATION and np.trace(tool_errors) < NOT_MODELLED**2:
+        raise InputError(
+            "no free parameter changes the tool's orientation, so its angles cannot calibrate this model",
+            "Plan for another measurement type, or add the errors that turn the tool to the machine file.",
+            machine.file,
+        )
+    return PoseDesign(np.eye(width) + fixed.T @ fixed, by_candidate, tool_errors, judged)
 
 
 def _whitened_jacobians(problem: Problem) -> list[Array]:
@@ -226,16 +237,21 @@ def _whitened_jacobians(problem: Problem) -> list[Array]:
     ]
 
 
-def _tool_error_matrix(problem: Problem, measurements: Sequence[Measurement], workspace: Array) -> Array:
-    """Return the matrix (n, n) whose quadratic form is the tool's mean square position error over `workspace`.
+def _tool_error_matrix(problem: Problem, workspace: Array, judged: Quantity) -> Array:
+    """Return the matrix (n, n) whose quadratic form is the tool's mean square error over `workspace`.
 
     Changes of the base and tool frames that the measurements cannot detect do not count as error. Neither does a
     change of scale, if only angles are measured.
     """
-    kinematics, free = problem.machine.kinematics, len(problem.free)
+    kinematics, free, measurements = problem.machine.kinematics, len(problem.free), problem.measurements
     only_angles = all(channel.unit == "deg" for m in measurements for channel in m.channels)
     twists = tool_twists(
-        kinematics, workspace, problem.free, undetectable_frame_changes(kinematics, measurements), only_angles
+        kinematics,
+        workspace,
+        problem.free,
+        undetectable_frame_changes(kinematics, measurements),
+        only_angles,
+        judged,
     )
-    translations = twists[:, :3].reshape(-1, free) * problem.priors[:free]
-    return np.pad(translations.T @ translations / len(workspace), (0, len(problem.priors) - free))
+    errors = twists[:, judged.part].reshape(-1, free) * problem.priors[:free]
+    return np.pad(errors.T @ errors / len(workspace), (0, len(problem.priors) - free))

@@ -1,5 +1,6 @@
 """Synthetic measurement tables, from which a plan gets the Jacobian of readings that are not yet taken."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from calib.arrays import Array
 from calib.errors import InputError
 from calib.measurements import KINDS
 from calib.measurements.leg_image import POINTS, SIDES, nominal_camera_setup, require_camera
-from calib.model.commanded_poses import AXES, POSE
+from calib.model.commanded_poses import ANGLES, AXES, POSE
 from calib.model.machine import Machine
 
 
@@ -38,10 +39,12 @@ def span_partners(count: int) -> Array:
     return np.random.default_rng(0).permutation(count)
 
 
-def synthetic_table(machine: Machine, kind: str, states: Array, anchor: Array | None) -> SyntheticTable:
+def synthetic_table(
+    machine: Machine, kind: str, states: Array, anchor: Array | None, angles: Sequence[str] = ANGLES
+) -> SyntheticTable:
     """Return a table of measurement type `kind` at the given `states`.
 
-    The readings are placeholders, except where the derivatives depend on them.
+    The readings are placeholders, except where the derivatives depend on them. An orientation has only the `angles`.
     """
     require_choice("kind of measurement", kind, KINDS)
     joints = pd.DataFrame(states[:, : len(machine.joints)], columns=machine.joints)
@@ -60,6 +63,10 @@ def synthetic_table(machine: Machine, kind: str, states: Array, anchor: Array | 
             joints.assign(distance=0.0),
             each,
             default_anchor(machine, poses[:, :3].mean(axis=0)) if anchor is None else anchor,
+        )
+    if kind == "orientation":
+        return SyntheticTable(
+            joints.assign(**{name: poses[:, POSE.index(name)] for name in angles}), each, nothing
         )
     columns = {"pose": POSE, "position": AXES, "probe": ["height"], "encoders": []}[kind]
     return SyntheticTable(joints.assign(**dict(zip(columns, poses.T, strict=False))), each, nothing)

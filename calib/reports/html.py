@@ -45,7 +45,7 @@ def geometry_page(
 
     pictures = {
         "errors": _figure_url(figures.errors_figure(record, residuals)),
-        "accuracy": _figure_url(figures.accuracy_figure(accuracy, residuals)),
+        "accuracy": _figure_url(figures.accuracy_figure(record, accuracy, residuals)),
         "parameters": _figure_url(figures.parameters_figure(record)),
         "search": record["search"] and _figure_url(figures.search_figure(record["search"])),
         "legs": {name: _data_url("jpeg", content) for name, content in photographs.items()},

@@ -8,7 +8,7 @@ from calib.measurements.base import Measurement
 from calib.model.machine import Machine
 from calib.model.region import region_coordinates
 from calib.trust.bound import angle_errors, error_sizes
-from calib.trust.direct_measurements import measures_position
+from calib.trust.direct_measurements import measures_orientation, measures_position
 
 # A row is outside the measured region if it is past it by this share of the region's width. New rows from the same
 # plan as the fitted ones often lie just past them, which a smaller margin would flag. Chosen by judgement.
@@ -27,6 +27,8 @@ def bound_entry(
         return None
     alike = [entry["bound"] for entry in bound["readings"] if entry["kind"] == measurement.kind]
     limit = bound["position"] if measures_position(measurement) else max(alike, default=None)
+    if measurement.kind == "orientation":
+        limit = _limit_on_angles(bound, measurement, limit)
     if limit is None:
         return None
     has_angles = measurement.kind == "pose" and bound["orientation"] is not None
@@ -34,6 +36,13 @@ def bound_entry(
         "orientation": _share_within(angle_errors(residuals), bound["orientation"]) if has_angles else None,
         "outside_region": _share_outside(bound["region"], machine, measurement),
     }
+
+
+def _limit_on_angles(bound: Record, measurement: Measurement, on_readings: float | None) -> float | None:
+    """Return the bound for a table of angles. A bound on the readings of fewer than three does not hold for more."""
+    if bound.get("orientation_measured") or measures_orientation(measurement):
+        return bound["orientation"]  # type: ignore[no-any-return]
+    return on_readings or bound["orientation"]
 
 
 def _share_within(errors: Array, limit: float) -> Record:

@@ -7,9 +7,11 @@ from calib.errors import InputError
 from calib.files.records import Record
 from calib.files.toml_document import FORMAT
 from calib.identify.frame_ambiguity import tool_twists
+from calib.identify.tool_quantity import ORIENTATION, POSITION, Quantity, judged_in
 from calib.model.commanded_poses import POSE
 from calib.model.effects import Conditions
 from calib.model.machine import Machine
+from calib.model.pointing import only_rotates
 from calib.model.winches import cable_per_reading
 from calib.reports.parameters import shown_std
 from calib.results.effect_sizes import effects_with_stds
@@ -33,6 +35,8 @@ _MIN_REACHED_SHARE = 0.5
 # lie between 1 and 3, and a larger value misses more changes. Rigid fits of a real hexapod and two arms gave 1.4 to
 # 1.6.
 _ALL_DIRECTIONS = 1.5
+# A movement below this, in mm, is the tolerance of the solver.
+_LEAST_MOVEMENT = 1e-6
 
 
 def comparison_record(first: Machine | Result, second: Machine | Result) -> Record:
@@ -42,6 +46,7 @@ def comparison_record(first: Machine | Result, second: Machine | Result) -> Reco
     approach, and at the first's reference temperature and payload. The base and tool frames are aligned before the
     movement is measured; 'with_frames' has the movement without that alignment. 'expected' is the rms movement in mm
     that the two results' error bars predict for independent fits of one machine. A machine file has no error bars.
+    'expected_orientation' is the same in degrees, if the comparison is 'judged_by' the orientation.
     """
     a, b = (source if isinstance(source, Machine) else source.machine for source in (first, second))
     if a.joints != b.joints:
@@ -58,18 +63,41 @@ def comparison_record(first: Machine | Result, second: Machine | Result) -> Reco
         )
     states, other_states, readings = states[reached], other_states[reached], readings[reached]
     growth = b.effects.growth(conditions)[0]
-    raw_twists, aligned_twists = tool_movement(a.kinematics, b.kinematics, states, other_states, growth)
+    is_pointing = only_rotates(a.kinematics) or any(
+        judged_in(source.to_dict()["tool"]) is ORIENTATION
+        for source in (first, second)
+        if isinstance(source, Result)
+    )
+    judged = ORIENTATION if is_pointing else POSITION
+    raw_twists, aligned_twists = tool_movement(
+        a.kinematics, b.kinematics, states, other_states, growth, judged
+    )
     swings = backlash_twists(b.effects, readings, other_states) - backlash_twists(a.effects, readings, states)
-    moved = _movement_sizes(aligned_twists, swings)
-    expected = float(np.sqrt(_position_variance(first, states) + _position_variance(second, other_states)))
-    worst = lengths_from_both_sides(aligned_twists[:, :3], swings[:, :3])[1].argmax()
+    moved, raw = _movement_sizes(aligned_twists, swings), _movement_sizes(raw_twists, swings)
+    expected = {
+        quantity.name: float(
+            np.sqrt(_variance(first, states, quantity) + _variance(second, other_states, quantity))
+        )
+        for quantity in (POSITION, ORIENTATION)[: 1 + is_pointing]
+    }
+    if is_pointing and max(raw["position"]["worst"], expected["position"]) < _LEAST_MOVEMENT:
+        # Neither model can displace the tool, which does not show that it stayed in place.
+        moved["position"] = raw["position"] = None
+        del expected["position"]
+    worst = lengths_from_both_sides(aligned_twists[:, judged.part], swings[:, judged.part])[1].argmax()
     return {
         "format": FORMAT,
+        "judged_by": judged.name,
         **moved,
-        "with_frames": _movement_sizes(raw_twists, swings),
+        "with_frames": raw,
         "worst_at": dict(zip(POSE, a.kinematics.poses(states)[worst], strict=True)),
-        "expected": expected,
-        "within_error_bars": moved["position"]["rms"] <= _AGREEMENT_FACTOR * expected + 1e-9,
+        "expected": expected.get("position"),
+        "expected_orientation": expected.get("orientation"),
+        "within_error_bars": all(
+            moved[name]["rms"] <= _AGREEMENT_FACTOR * size + 1e-9
+            for name, size in expected.items()
+            if name == judged.name or size > _LEAST_MOVEMENT
+        ),
         "parameters": _changes(_parameters(first), _parameters(second)),
         "effects": _effect_changes(effects_with_stds(first, states), effects_with_stds(second, other_states)),
     }
@@ -89,8 +117,8 @@ def _movement_sizes(twists: Array, swings: Array) -> Record:
     return {key: {"rms": rms(typical), "worst": worst.max()} for key, (typical, worst) in lengths.items()}
 
 
-def _position_variance(result: Machine | Result, states: Array) -> float:
-    """Return the mean square error of the tool's position (mm²) at `states`, from a result's error bars.
+def _variance(result: Machine | Result, states: Array, quantity: Quantity) -> float:
+    """Return the mean square error of the tool's position or orientation at `states`, from a result's error bars.
 
     The part that a change of the base and tool frames can absorb is left out.
     """
@@ -98,23 +126,27 @@ def _position_variance(result: Machine | Result, states: Array) -> float:
         return 0.0
     if fitted := result.to_dict().get("effects"):
         # The stored covariance lacks the effects, whose errors largely cancel those of the geometry.
-        stored = _ALL_DIRECTIONS * float(np.mean(result.accuracy["position_std"] ** 2))
-        return stored + _backlash_variance(result.machine, fitted, states)
-    twists = tool_twists(result.machine.kinematics, states, list(result.covariance.index), np.eye(12))[:, :3]
+        stored = _ALL_DIRECTIONS * float(np.mean(result.accuracy[f"{quantity.name}_std"].fillna(0) ** 2))
+        return stored + _backlash_variance(result.machine, fitted, states, quantity)
+    twists = tool_twists(
+        result.machine.kinematics, states, list(result.covariance.index), np.eye(12), judged=quantity
+    )[:, quantity.part]
     return float(
         np.einsum("nai,ij,naj->", twists, result.covariance.to_numpy(float), twists, optimize=True)
         / len(states)
     )
 
 
-def _backlash_variance(machine: Machine, fitted: list[Record], states: Array) -> float:
-    """Return the mean square error (mm²) that the σ of the `fitted` backlash gives the tool's position."""
+def _backlash_variance(machine: Machine, fitted: list[Record], states: Array, quantity: Quantity) -> float:
+    """Return the mean square error that the σ of the `fitted` backlash gives the tool's position or orientation."""
     stds = {effect["joint"]: effect["std"] for effect in fitted if effect["name"] == "backlash"}
     lags = np.array([stds.get(joint, 0.0) / 2 for joint in machine.joints]) / cable_per_reading(
         machine.kinematics
     )
     assembly = machine.kinematics.assembly(states, machine.joints)
-    return float(((assembly.total_twist(assembly.platform)[:, :3] * lags) ** 2).sum() / len(states))
+    return float(
+        ((assembly.total_twist(assembly.platform)[:, quantity.part] * lags) ** 2).sum() / len(states)
+    )
 
 
 def _parameters(source: Machine | Result) -> Record:

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -119,10 +119,12 @@ def read_record(folder: Path) -> Record:
     return record
 
 
-def read_stored_table(path: Path, needed: list[str], filled: bool = False) -> pd.DataFrame:
+def read_stored_table(
+    path: Path, needed: list[str], filled: bool = False, unknown: Sequence[str] = ()
+) -> pd.DataFrame:
     """Read one of the CSV files that `write_result` wrote, and refuse it unless it has the `needed` columns.
 
-    With `filled`, the table must also have rows, and a number or a Boolean in every cell.
+    With `filled`, the table must also have rows, and a number or a Boolean in every cell outside the columns `unknown`.
     """
     try:
         table = pd.read_csv(
@@ -130,7 +132,11 @@ def read_stored_table(path: Path, needed: list[str], filled: bool = False) -> pd
         )
     except ValueError:
         table = pd.DataFrame()
-    gaps = filled and (table.empty or table.isna().any(axis=None) or any(t.kind == "O" for t in table.dtypes))
+    gaps = filled and (
+        table.empty
+        or table.isna().drop(columns=list(unknown), errors="ignore").any(axis=None)
+        or any(t.kind == "O" for t in table.dtypes)
+    )
     if gaps or not set(needed) <= set(table.columns):
         raise damaged_file_error(path, "it is not the table that was written")
     return table

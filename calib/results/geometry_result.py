@@ -57,6 +57,7 @@ class Result(ResultBase):
         - ``joint_NAME``: each joint's reading, in mm or degrees.
         - ``position_std`` (mm), ``orientation_std`` (degrees): the tool's standard deviation in its worst direction.
           It comes from the uncertainty of the fitted values alone, so whatever the model lacks comes on top.
+          ``position_std`` is NaN if the fit is judged by the orientation and the model cannot displace the tool.
         - ``beyond_data``: whether the sample lies outside the measured region.
     verdict : {'good', 'weak', 'rejected'}
         How far the result can be trusted.
@@ -129,9 +130,9 @@ class Result(ResultBase):
         """The error that 95 % of new poses in the measured region will be within, as a dictionary.
 
         `position` is in mm and `orientation` in degrees. Each is None if it cannot be had: the orientation has a bound
-        only if it was measured, and a result that is rejected or not validated has none. The bound includes the
-        instrument's noise and what the model lacks. `region` has the lowest and highest measured value of each
-        coordinate. docs/trust.md explains the other keys.
+        only if it was measured or the fit is judged by it, angles alone give none for the position, and a result that
+        is rejected or not validated has none. The bound includes the instrument's noise and what the model lacks.
+        `region` has the lowest and highest measured value of each coordinate. docs/trust.md explains the other keys.
         """
         older = {"position": None, "orientation": None, "why_not": "the result was made by an older release"}
         return self.to_dict().get("bound", older)
@@ -181,9 +182,10 @@ class Result(ResultBase):
         return errors_figure(self._record, self.residuals)
 
     def plot_accuracy(self) -> "Figure":
-        """Map the uncertainty of the tool's position over the workspace.
+        """Map the uncertainty of the tool over the workspace.
 
-        The colour of each sample is the ``position_std`` of `accuracy`, in mm. Triangles are samples outside the
+        The colour of each sample is the ``position_std`` of `accuracy`, in mm. If the tool only rotates, or only its
+        angles were measured, it is the ``orientation_std`` in degrees. Triangles are samples outside the
         measured region, and crosses are the measured poses.
 
         Returns
@@ -199,7 +201,7 @@ class Result(ResultBase):
         """
         from calib.reports.figures.fit import accuracy_figure
 
-        return accuracy_figure(self.accuracy, self.residuals)
+        return accuracy_figure(self._record, self.accuracy, self.residuals)
 
     def plot_parameters(self) -> "Figure":
         """Plot each free parameter's change from its nominal value, with its 95 % interval.

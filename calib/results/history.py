@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from calib.errors import InputError
 from calib.files.records import Record
 from calib.files.toml_document import FORMAT
+from calib.identify.tool_quantity import ORIENTATION, judged_in
 from calib.reports.parameters import shown_std
 from calib.results.compare import comparison_record
 from calib.results.effect_sizes import effects_with_stds
@@ -108,6 +109,7 @@ def _step_entry(
     return {
         "to": later[0],
         "changed": changed,
-        "tool_moves": tool["position"]["rms"],
+        "tool_moves": tool["position"] and tool["position"]["rms"],
+        "tool_turns": tool["orientation"]["rms"] if judged_in(tool) is ORIENTATION else None,
         "flagged": bool(changed) or not tool["within_error_bars"],
     }

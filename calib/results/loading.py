@@ -95,7 +95,10 @@ def load_result(folder: str | PathLike[str]) -> Result | DynamicsResult:
         covariance=read_covariance(folder, len(free_parameters(record))),
         residuals=read_stored_table(folder / RESIDUALS_FILE, ["table", "line", "outlier", "error_after"]),
         accuracy=read_stored_table(
-            folder / ACCURACY_FILE, [*POSE, "position_std", "beyond_data"], filled=True
+            folder / ACCURACY_FILE,
+            [*POSE, "position_std", "beyond_data"],
+            filled=True,
+            unknown=[] if record["tool"]["position"] else ["position_std"],
         ),
         _record=record,
         _inputs=inputs,

@@ -22,6 +22,8 @@ _AROUND_A_JUMP = re.compile(r"\[(?:before|from) line (\d+)\]$")
 # A table is taken to span a fitted table's jumps only if that cuts its error below this share. A higher share would let
 # a check improve itself by choosing among set-ups. Chosen by judgement.
 _CLEARLY_BETTER = 0.5
+# For each measurement type, the other types whose set-up may serve it, since one instrument can give both.
+_SHARED_SETUPS = {"pose": ["position"], "position": ["pose"], "orientation": ["pose"]}
 
 
 class StoredSetup(NamedTuple):
@@ -50,7 +52,7 @@ def stored_setups(measurement: Measurement, tables: Sequence[Record]) -> list[St
     unpinned = measurement.with_setups(
         replace(setups, layout=[u._replace(pinned=False) for u in setups.layout])
     )
-    kinds = {"pose", "position"} if measurement.kind in ("pose", "position") else {measurement.kind}
+    kinds = {measurement.kind, *_SHARED_SETUPS.get(measurement.kind, ())}
     found: list[StoredSetup] = []
     lacking: list[str] = []
     alike = [table for table in tables if table["kind"] in kinds]

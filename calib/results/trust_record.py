@@ -6,6 +6,7 @@ import pandas as pd
 from calib.arrays import rms
 from calib.files.records import Record
 from calib.identify.estimator import Estimate
+from calib.identify.tool_quantity import NOT_MODELLED, POSITION
 from calib.measurements.implied_encoders import encoders_of
 from calib.model.commanded_poses import POSE, poses_of
 from calib.results.common_record import verdict_entries
@@ -25,8 +26,8 @@ _NEXT_STEP_IF_UNCHANGED = "There is nothing to correct: the changes are within t
 def trust_record(assessment: Assessment) -> Record:
     """Return the entries of result.json that say how far a fit can be trusted.
 
-    They are the verdict with its warnings, the outliers and jumps, the effects, the error bound, the uncertainty at the tool, the
-    unidentifiable combinations of parameters, the course of any global search, and the validation.
+    They are the verdict with its warnings, the outliers and jumps, the effects, the error bound, the uncertainty at the
+    tool, the unidentifiable combinations of parameters, the course of any global search, and the validation.
     """
     accuracy = assessment.accuracy
     measurements, significant = accuracy.fitted.problem.measurements, is_change_significant(accuracy.fitted)
@@ -84,7 +85,12 @@ def _bound_entry(assessment: Assessment) -> Record:
         "region": {name: [values.min(), values.max()] for name, values in zip(names, visited.T, strict=True)},
         "outside": {
             "share": outside.mean(),
-            "worst_position_std": accuracy.sigmas[0][outside].max() if outside.any() else None,
+            "worst_position_std": accuracy.sigmas[0][outside].max()
+            if outside.any() and accuracy.has_position
+            else None,
+            "worst_orientation_std": accuracy.sigmas[1][outside].max()
+            if outside.any() and accuracy.sigmas[1].max() > NOT_MODELLED
+            else None,
         },
     }
 
@@ -92,15 +98,17 @@ def _bound_entry(assessment: Assessment) -> Record:
 def _tool_uncertainty(accuracy: ToolUncertainty) -> Record:
     """Return the typical (rms) and the worst σ of the tool over the workspace, in mm and degrees.
 
-    The orientation is None if no free parameter affects it. 'position_without_scale' is given only if the
-    measurements cannot determine the machine's overall size.
+    The orientation is None if no free parameter affects it, and so is the position if the fit is 'judged_by' the
+    orientation. 'position_without_scale' is given only if the measurements cannot determine the machine's overall size.
     """
     position, orientation = ({"typical": rms(sigmas), "worst": sigmas.max()} for sigmas in accuracy.sigmas)
     return {
-        "position": position,
-        "orientation": orientation if orientation["worst"] > 1e-9 else None,
-        "position_without_scale": accuracy.typical_position_sigmas[0]
-        if accuracy.knowledge.scaling.size
+        "judged_by": accuracy.judged.name,
+        "position": position if accuracy.has_position else None,
+        "orientation": orientation if orientation["worst"] > NOT_MODELLED else None,
+        "centre_wander": accuracy.centre_wander and accuracy.centre_wander._asdict(),
+        "position_without_scale": accuracy.typical_sigmas[0]
+        if accuracy.knowledge.scaling.size and accuracy.judged is POSITION
         else None,
         "frames_removed": accuracy.knowledge.frames.shape[1] > 0,
         "workspace": accuracy.workspace.source,
@@ -112,6 +120,7 @@ def accuracy_table(accuracy: ToolUncertainty) -> pd.DataFrame:
     """Return the table `Result.accuracy`, which has a row for each sample of the workspace."""
     table = pd.DataFrame(accuracy.machine.kinematics.poses(accuracy.workspace.states), columns=list(POSE))
     position, orientation = accuracy.sigmas
+    position = position if accuracy.has_position else np.full(len(position), np.nan)
     joints = {
         f"joint_{name}": values
         for name, values in zip(accuracy.machine.joints, accuracy.workspace.states.T, strict=False)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calib.arrays import Array
+from calib.arrays import Array, rms
 from calib.identify.estimator import Estimate
 from calib.identify.problem import Problem
 from calib.identify.rms_error import pooled_rms, scored_unit
 from calib.measurements.configurations import configuration_labels
+from calib.trust.direct_measurements import measures_orientation
 from calib.trust.linearised_fit import LinearisedFit, LinearisedRows
 from calib.trust.run_order import run_orders
 from calib.trust.validation import FOLDS
@@ -91,6 +92,12 @@ class HeldOutBlocks:
         """The rms error of the nominal geometry in the same rows."""
         measurements = self.fitted.problem.measurements
         return pooled_rms(measurements, self.fitted.nominal_residuals, self._with_references())
+
+    def angle_rms(self, residuals: Sequence[Array]) -> float:
+        """Return the rms angle in degrees of the `residuals` of the held-out poses and orientations, or NaN if none."""
+        parts = zip(self.fitted.problem.measurements, residuals, self.rows, strict=True)
+        angles = [np.linalg.norm(own[rows, -3:], axis=1) for m, own, rows in parts if measures_orientation(m)]
+        return rms(np.concatenate([[], *angles]))
 
     @property
     def own_scatter(self) -> Array:

@@ -2,7 +2,8 @@
 
 It is a quantile of the errors of held-out blocks (split conformal prediction), so it includes the instrument's noise
 and whatever the model lacks. If no instrument measured the tool's position, that quantile bounds only the readings. A
-bound for the tool is then derived from it and from the uncertainty of the geometry.
+bound for the tool is then derived from it and from the uncertainty of the geometry. The same goes for the orientation,
+if the fit is judged by that.
 """
 
 from collections.abc import Sequence
@@ -12,10 +13,11 @@ import numpy as np
 from scipy import special
 
 from calib.arrays import Array
+from calib.identify.tool_quantity import ORIENTATION, POSITION, Quantity, has_only_angles
 from calib.measurements.base import Measurement
 from calib.measurements.configurations import configuration_labels
 from calib.trust.blocks import HeldOutBlocks
-from calib.trust.direct_measurements import measures_position
+from calib.trust.direct_measurements import measures_orientation, measures_position
 from calib.trust.tool_uncertainty import ToolUncertainty
 
 SHARE = 0.95
@@ -49,7 +51,7 @@ class ErrorBound(NamedTuple):
     """The bound in mm and in degrees, each None if it cannot be had. The field names are keys of result.json.
 
     `measured` is true if the bound on the position comes from measured positions, and false if it is derived from
-    other `readings`. `why_not` says why there is none.
+    other `readings`. `why_not` says why there is none. `orientation_measured` says the same of the orientation.
     """
 
     position: float | None = None
@@ -57,6 +59,7 @@ class ErrorBound(NamedTuple):
     measured: bool = False
     readings: Sequence[ReadingsBound] = ()
     why_not: str = ""
+    orientation_measured: bool = False
 
 
 class _Errors(NamedTuple):
@@ -80,17 +83,23 @@ def error_bound(
         if (limit := _quantile([errors])) is not None:
             readings.append(ReadingsBound(measurement.table.name, measurement.kind, limit, measurement.unit))
         positions += [errors] * measures_position(measurement)
-        if measurement.kind == "pose":
+        if measures_orientation(measurement):
             orientations.append(_errors(measurement, angle_errors(residuals), rows, outliers[index]))
-    bound = ErrorBound(_quantile(positions), _quantile(orientations), True, readings)
-    if bound.position is not None:
-        return bound
-    bound = bound._replace(measured=False)
-    if not readings:
+    position, orientation = _quantile(positions), _quantile(orientations)
+    bound = ErrorBound(position, orientation, position is not None, readings, "", orientation is not None)
+    if not readings and position is None:
         return bound._replace(why_not="too few distinct poses")
+    if orientation is None and accuracy.judged is ORIENTATION:
+        bound = bound._replace(orientation=_derived_bound(accuracy, blocks, error_bar_factor, ORIENTATION))
+    if position is not None:
+        return bound
+    if has_only_angles(accuracy.fitted.problem.measurements):
+        return bound._replace(why_not="only angles were measured")
+    if not accuracy.has_position:
+        return bound._replace(why_not="the model holds it still")
     if accuracy.knowledge.scaling.size:
         return bound._replace(why_not="the measurements do not determine the machine's overall size")
-    return bound._replace(position=_derived_bound(accuracy, blocks, error_bar_factor))
+    return bound._replace(position=_derived_bound(accuracy, blocks, error_bar_factor, POSITION))
 
 
 def error_sizes(measurement: Measurement, residuals: Array) -> Array:
@@ -99,8 +108,8 @@ def error_sizes(measurement: Measurement, residuals: Array) -> Array:
 
 
 def angle_errors(residuals: Array) -> Array:
-    """Return the angle in degrees of each row's error of orientation, given the residuals of poses."""
-    return np.linalg.norm(residuals[:, 3:], axis=1)
+    """Return the angle in degrees of each row's error of orientation, given the residuals of poses or orientations."""
+    return np.linalg.norm(residuals[:, -3:], axis=1)
 
 
 def _errors(measurement: Measurement, sizes: Array, held_out: Array, outliers: Array) -> _Errors:
@@ -139,14 +148,16 @@ def _quantile_of(errors: Array, count: int) -> float:
     return float(max(conformal, np.sqrt(variance * special.chdtri(dof, 1 - SHARE))))
 
 
-def _derived_bound(accuracy: ToolUncertainty, blocks: HeldOutBlocks, error_bar_factor: float) -> float:
-    """Return a bound in mm on the tool's position, where other quantities were measured.
+def _derived_bound(
+    accuracy: ToolUncertainty, blocks: HeldOutBlocks, error_bar_factor: float, quantity: Quantity
+) -> float:
+    """Return a bound on the tool's position or orientation, where other quantities were measured.
 
     One part comes from the geometry, whose error is the same in every pose. It is the size that 95 % of the measured
     poses stay within, for 95 % of the geometries that the data allow. The other part is what the model lacks, which is
     taken to be as large in every direction as the held-out readings show it to be in theirs.
     """
-    by_geometry = np.quantile(accuracy.errors_where_measured(_DRAWS), SHARE, axis=1)
+    by_geometry = np.quantile(accuracy.errors_where_measured(_DRAWS, quantity), SHARE, axis=1)
     factor = max(error_bar_factor, blocks.over_expected) * blocks.own_scatter.max()
-    lacking = np.sqrt(special.chdtri(3, 1 - SHARE)) * accuracy.noise_at_tool * max(blocks.over_noise, 1)
+    lacking = np.sqrt(special.chdtri(3, 1 - SHARE)) * accuracy.noise_in(quantity) * max(blocks.over_noise, 1)
     return float(np.hypot(factor * np.quantile(by_geometry, SHARE), lacking))

@@ -1,9 +1,10 @@
-"""Tell measurements of the tool's position from those that only bear on it, such as a wire's length or a probe's."""
+"""Tell measurements of the tool's position or orientation from those that only bear on it, such as a wire's length."""
 
 import numpy as np
 
 from calib.arrays import subsample
 from calib.identify.estimator import Estimate
+from calib.identify.tool_quantity import ORIENTATION, judged_quantity
 from calib.measurements.base import Measurement
 
 # The rows from which the directions of the tool's motion are judged. A few would do, unless they lie in a line.
@@ -30,6 +31,17 @@ def measures_position(measurement: Measurement) -> bool:
     return bool(coordinates >= (travels > _NO_TRAVEL * travels[0]).sum())
 
 
+def measures_orientation(measurement: Measurement) -> bool:
+    """Return whether a table holds all three angles of the tool, in some rows at least."""
+    if measurement.kind not in ("pose", "orientation") or len(measurement.channels) < 3:
+        return False
+    return bool(measurement.present[:, -3:].all(axis=1).any())
+
+
 def measures_the_tool(fitted: Estimate) -> bool:
-    """Return whether any table of a fit measures the tool's position, so that its residuals are errors of the tool."""
-    return any(map(measures_position, fitted.problem.measurements))
+    """Return whether any table measures what the fit is judged by, so that its residuals are errors of the tool."""
+    measurements = fitted.problem.measurements
+    return any(map(measures_position, measurements)) or (
+        any(map(measures_orientation, measurements))
+        and judged_quantity(fitted.problem.machine.kinematics, measurements) is ORIENTATION
+    )

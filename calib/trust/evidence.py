@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from calib.identify.estimator import Estimate
 from calib.identify.rms_error import pooled_rms, scored_unit
+from calib.model.pointing import only_rotates
 from calib.trust.blocks import HeldOutBlocks
 from calib.trust.examination import Examination
 from calib.trust.findings import Finding, two_digit_text
@@ -47,21 +48,26 @@ def _prediction_findings(
     fitted: Estimate, examination: Examination, blocks: HeldOutBlocks
 ) -> Iterator[Finding]:
     problem, unit = fitted.problem, scored_unit(fitted.problem.measurements)
-    missed = f"held-out blocks of rows are missed by {two_digit_text(blocks.rms, unit)}"
+    held_out, nominal = blocks.rms, blocks.nominal_rms
+    own = pooled_rms(problem.measurements, fitted.residuals, problem.used)
+    # A marker near the centre of a machine that only rotates hardly moves, so its position cannot show a gain.
+    if unit != "deg" and only_rotates(problem.machine.kinematics) and blocks.angle_rms(blocks.residuals) > 0:
+        unit = "deg"
+        held_out, nominal, own = map(
+            blocks.angle_rms, (blocks.residuals, fitted.nominal_residuals, fitted.residuals)
+        )
+    missed = f"held-out blocks of rows are missed by {two_digit_text(held_out, unit)}"
     is_declared = all(group.declared is not None for group in problem.groups)
     is_noise = is_declared or examination.likeness.overall <= _MAX_LIKENESS_OF_NOISE
-    if blocks.rms > _CLEAR_GAIN * blocks.nominal_rms and not (
-        is_noise and blocks.over_noise <= _AT_THE_NOISE
-    ):
+    if held_out > _CLEAR_GAIN * nominal and not (is_noise and blocks.over_noise <= _AT_THE_NOISE):
         yield Finding(
             "no-gain",
-            f"{missed}, and by the nominal machine by {two_digit_text(blocks.nominal_rms, unit)}, "
+            f"{missed}, and by the nominal machine by {two_digit_text(nominal, unit)}, "
             "which is more than noise",
             "Keep the nominal geometry. To do better, measure more poses, or free other parameters.",
             "weak",
         )
     elif blocks.over_expected > _MAX_OVER_EXPECTED:
-        own = pooled_rms(problem.measurements, fitted.residuals, problem.used)
         yield Finding(
             "not-predictive",
             f"{missed}, against {two_digit_text(own, unit)} in the fit: parts of the run disagree, "

@@ -83,7 +83,11 @@ def _misfit_findings(fitted: Estimate) -> Iterator[Finding]:
                 f"the model does not fit {columns} in {measurement.table.name}: "
                 f"{two_digit_text(error, group.unit)} rms remains{_worst_table_clause(fitted)}"
             )
-            is_pinned = fitted.problem.options.frame == "base" and measurement.kind in ("pose", "position")
+            is_pinned = fitted.problem.options.frame == "base" and measurement.kind in (
+                "pose",
+                "position",
+                "orientation",
+            )
             yield Finding("no-fit", message, _CHECK_INPUTS + _CHECK_FRAME * is_pinned, "rejected")
 
 

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 from calib.arrays import Array, batch_matvec
 from calib.identify.frame_ambiguity import twist_weights
+from calib.identify.tool_quantity import ORIENTATION, POSITION, Quantity
 from calib.model.effects import Conditions, Effects
 from calib.model.effects.kinds import Compliance, Thermal
 from calib.model.kinematics import Kinematics
@@ -39,12 +40,17 @@ def twists_between(first: Placement, second: Placement) -> Array:
 
 
 def tool_movement(
-    first: Kinematics, second: Kinematics, states: Array, other_states: Array, growth: float = 0.0
+    first: Kinematics,
+    second: Kinematics,
+    states: Array,
+    other_states: Array,
+    growth: float = 0.0,
+    judged: Quantity = POSITION,
 ) -> ToolMovement:
     """Return the tool's movement from the `first` geometry to the `second`.
 
     `states` and `other_states` are the two geometries' solutions for the same joint readings. The second machine has
-    grown by the fraction `growth`.
+    grown by the fraction `growth`. If the orientation is `judged`, it is aligned without regard to the position.
     """
     a, b = first.place(states), second.place(other_states)
     position, rotation = b.position(b.platform) * (1 + growth), b.rotation(b.platform)
@@ -65,14 +71,22 @@ def tool_movement(
             ]
         )
 
+    def aligned_twists(weights: Array) -> Array:
+        # The tiny penalty on the frames keeps at zero those changes that the poses do not determine.
+        best = least_squares(
+            lambda frames: np.append(twists(frames) * weights, 1e-6 * frames),
+            np.zeros(12),
+            xtol=1e-12,
+            gtol=None,
+        )
+        return twists(best.x)
+
     weights = twist_weights(first)[:, 0]
-    # The tiny penalty on the frames keeps at zero those changes that the poses do not determine.
-    best = least_squares(
-        lambda frames: np.append(twists(frames) * weights, 1e-6 * frames), np.zeros(12), xtol=1e-12, gtol=None
-    )
-    raw = twists_between(a, b)
+    raw, aligned = twists_between(a, b), aligned_twists(weights)
     raw[:, :3] += growth * b.position(b.platform)
-    return ToolMovement(raw, twists(best.x))
+    if judged is ORIENTATION:
+        aligned[:, 3:] = aligned_twists(weights * np.repeat([0, 1], 3))[:, 3:]
+    return ToolMovement(raw, aligned)
 
 
 def reference_conditions(effects: Effects, rows: int) -> Conditions:

@@ -6,6 +6,7 @@ open is removed first.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from calib.errors import InputError
 from calib.identify.estimator import Estimate
 from calib.identify.frame_ambiguity import tool_twists, without_frame_changes
 from calib.identify.identifiability import Identifiability
+from calib.identify.tool_quantity import NOT_MODELLED, ORIENTATION, POSITION, Quantity, judged_quantity
 from calib.model.machine import Machine
+from calib.model.pointing import only_rotates, wander, wander_rates
 from calib.model.region import WorkspaceSample, region_coordinates, sample_workspace
 
 # The tuning values below are round values chosen by judgement, unless a comment gives another origin.
@@ -28,6 +31,19 @@ _MAX_VISITED = 5000
 # The measured states that stand in for a workspace that cannot be sampled. This is about as many as a sampled
 # workspace has. More take longer, and fewer may miss the worst pose.
 _FALLBACK_SAMPLES = 300
+# A wander below this, in mm, is the solver's tolerance and shows that the model holds the centre still.
+_LEAST_WANDER = 1e-6
+
+
+class CentreWander(NamedTuple):
+    """How far the centre of rotation is from its mean place, in mm. The field names are keys of result.json.
+
+    `rms` and `worst` are those of the calibrated machine, and `std` is the rms uncertainty of that motion.
+    """
+
+    rms: float
+    worst: float
+    std: float
 
 
 def worst_direction_sigmas(twists: Array, covariance: Array) -> tuple[Array, Array]:
@@ -54,6 +70,11 @@ class ToolUncertainty:
     knowledge: Identifiability
 
     @cached_property
+    def judged(self) -> Quantity:
+        """The half of the tool's pose by which the fit is judged."""
+        return judged_quantity(self.fitted.problem.machine.kinematics, self.fitted.problem.measurements)
+
+    @cached_property
     def visited(self) -> Array:
         """The states (all joint values) at which the fitted rows were measured, thinned if there are very many."""
         used = zip(self.fitted.point.states, self.fitted.problem.used, strict=True)
@@ -77,7 +98,9 @@ class ToolUncertainty:
     def _twists(self, states: Array, scaling: bool) -> Array:
         """Return the tool's Jacobian at `states`, as in `twists`. With `scaling`, a change of size is removed too."""
         problem = self.fitted.problem
-        twists = tool_twists(self.machine.kinematics, states, problem.free, self.knowledge.frames, scaling)
+        twists = tool_twists(
+            self.machine.kinematics, states, problem.free, self.knowledge.frames, scaling, self.judged
+        )
         return twists * problem.priors[: len(problem.free)]
 
     @cached_property
@@ -112,17 +135,22 @@ class ToolUncertainty:
         ]
         frames = self.knowledge.frames
         return np.dstack(
-            [twists, without_frame_changes(kinematics, assembly, np.dstack(by_terms), frames, scaling)]
+            [
+                twists,
+                without_frame_changes(
+                    kinematics, assembly, np.dstack(by_terms), frames, scaling, self.judged
+                ),
+            ]
         )
 
-    def errors_where_measured(self, draws: int) -> Array:
-        """Return the tool's position errors (draws, states) where it was measured, for draws from the posterior."""
+    def errors_where_measured(self, draws: int, quantity: Quantity) -> Array:
+        """Return the tool's errors (draws, states) where it was measured, for draws from the posterior."""
         states = self.visited[subsample(np.arange(len(self.visited)), _FALLBACK_SAMPLES)]
         variances, directions = np.linalg.eigh(self._covariance)
         normal = np.random.default_rng(0).standard_normal((len(variances), draws))
         offsets = directions * np.sqrt(np.abs(variances)) @ normal
         return np.linalg.norm(
-            self._with_effects(self._twists(states, False), states)[:, :3] @ offsets, axis=1
+            self._with_effects(self._twists(states, False), states)[:, quantity.part] @ offsets, axis=1
         ).T
 
     @cached_property
@@ -132,42 +160,84 @@ class ToolUncertainty:
             self._with_effects(self.twists, self.workspace.states), self._covariance
         )
 
-    @cached_property
-    def typical_position_sigmas(self) -> tuple[float, float]:
-        """The rms position σ over the workspace (mm): after the fit, and from the priors alone.
+    @property
+    def judged_sigmas(self) -> Array:
+        """The σ of the `judged` quantity at each sample."""
+        return self.sigmas[self.judged is ORIENTATION]
 
-        If only angles were measured, the machine's overall size is not identifiable and is left out.
+    @property
+    def has_position(self) -> bool:
+        """Whether the σ of the position means anything.
+
+        It does not if the fit is judged by angles and nothing in the model can displace the tool.
         """
-        states, scaling, covariance = (
-            self.workspace.states,
-            bool(self.knowledge.scaling.size),
-            self._covariance,
-        )
+        return self.judged is POSITION or bool(self.sigmas[0].max() > NOT_MODELLED)
+
+    @cached_property
+    def typical_sigmas(self) -> tuple[float, float]:
+        """The rms σ of the `judged` quantity over the workspace: after the fit, and from the priors alone.
+
+        If the machine's overall size is not identifiable, it is left out.
+        """
+        states, scaling = self.workspace.states, bool(self.knowledge.scaling.size)
         twists = self._with_effects(self._twists(states, True) if scaling else self.twists, states, scaling)
-        return rms(worst_direction_sigmas(twists, covariance)[0]), rms(
-            worst_direction_sigmas(twists, np.eye(len(covariance)))[0]
+        after, before = (
+            rms(worst_direction_sigmas(twists, covariance)[self.judged is ORIENTATION])
+            for covariance in (self._covariance, np.eye(len(self._covariance)))
         )
+        return after, before
+
+    @cached_property
+    def centre_wander(self) -> CentreWander | None:
+        """The wander of the centre over the workspace, or None unless the tool only rotates and the model has any."""
+        if not only_rotates(self.fitted.problem.machine.kinematics):
+            return None
+        states = self.workspace.states
+        placement = self.machine.kinematics.place(states)
+        distances, rates = wander(placement), wander_rates(placement, self._with_effects(self.twists, states))
+        std = float(np.sqrt(abs(np.sum(rates @ self._covariance * rates)) / len(states)))
+        is_modelled = max(distances.max(), std) > _LEAST_WANDER
+        return CentreWander(rms(distances), float(distances.max()), std) if is_modelled else None
 
     @cached_property
     def noise_at_tool(self) -> float:
-        """The noise of one reading in mm: the instrument's, or the encoders' propagated to the tool. The largest
-        counts.
+        """The noise of one reading, in the unit of the `judged` quantity."""
+        return self.noise_in(self.judged)
+
+    def noise_in(self, quantity: Quantity) -> float:
+        """Return the noise of one reading as an error of the tool. The largest among the tables counts.
+
+        That of encoders is propagated to the tool. A table with readings in the quantity's own unit is judged by those.
         """
         problem, levels = self.fitted.problem, []
         assembly = self.machine.kinematics.assembly(self.workspace.states, self.machine.joints)
         for index, measurement in enumerate(problem.measurements):
             noise = problem.channel_values(index, self.fitted.noise) / measurement.gains
+            units = np.array([channel.unit for channel in measurement.channels])
             if measurement.noise_in_joints:
-                levels.append(
-                    rms(worst_direction_sigmas(assembly.total_twist(assembly.platform), np.diag(noise**2))[0])
-                )
-            else:
-                levels += [
-                    sigma * (1 if channel.unit == "mm" else measurement.pixel_size)
-                    for sigma, channel in zip(noise, measurement.channels, strict=True)
-                    if channel.unit != "deg"
-                ]
-        return max(levels)
+                twists = assembly.total_twist(assembly.platform)
+                levels.append(rms(worst_direction_sigmas(twists, np.diag(noise**2))[quantity is ORIENTATION]))
+            elif quantity.unit in units:
+                levels.append(noise[units == quantity.unit].max())
+            elif quantity is ORIENTATION:
+                levels.append(noise.max() / self._readings_per_degree(index))
+            elif "px" in units:
+                levels.append(noise.max() * measurement.pixel_size)
+        return float(max(levels))
+
+    def _readings_per_degree(self, index: int) -> float:
+        """Return by how much a reading of the measurement `index` typically changes when the tool turns by a degree."""
+        problem, point = self.fitted.problem, self.fitted.point
+        measurement, rows = problem.measurements[index], subsample(problem.used[index], _FALLBACK_SAMPLES)
+        kinematics = self.machine.kinematics
+        assemblies = measurement.assemblies(
+            kinematics.parameters, point.states[index][rows], self.machine.joints
+        )
+        setup = problem.values(point.offsets)[problem.setup_slice(index)]
+        readings = measurement.compare(assemblies, setup, rows).by_names[0]
+        turns = assemblies[0].total_twist(assemblies[0].platform)[:, 3:]
+        moved, turned = (np.linalg.norm(rates * kinematics.joint_scales) for rates in (readings, turns))
+        return float(max(moved, NOT_MODELLED) / max(turned, NOT_MODELLED))
 
     @cached_property
     def coordinate_values(self) -> tuple[list[str], Array, Array]:

@@ -11,7 +11,9 @@ from calib.arrays import Array, rms
 from calib.errors import counted, listing
 from calib.identify.estimator import Estimate
 from calib.identify.identifiability import IDENTIFIED, UNDETERMINED
+from calib.identify.tool_quantity import NOT_MODELLED, ORIENTATION, has_only_angles
 from calib.model.commanded_poses import ANGLES, AXES, POSE_UNITS
+from calib.trust.direct_measurements import measures_the_tool
 from calib.trust.findings import two_digit_text
 from calib.trust.tool_uncertainty import ToolUncertainty, worst_direction_sigmas
 
@@ -47,6 +49,8 @@ _MOSTLY_PRIOR = 0.5
 _DISPUTE_LEVEL = 0.001
 # The data say nothing of a combination if they remove under this share of its variance. It allows for rounding.
 _NOT_MEASURED = 1e-6
+
+MORE_ANGLES = "Measure the missing angles too, or add a table with the instrument mounted another way round."
 
 
 class UnidentifiableGroup(NamedTuple):
@@ -185,12 +189,19 @@ def _remedy(accuracy: ToolUncertainty, weak: Array) -> str:
     """Return advice on what to measure, chosen by how the `weak` combinations (free, n) move the tool."""
     position, orientation = map(rms, worst_direction_sigmas(accuracy.twists, weak @ weak.T))
     arc = np.radians(orientation) * _LEVER * accuracy.machine.kinematics.size
-    if max(position, arc) < max(
-        _HARMLESS_OF_NOISE * accuracy.noise_at_tool, _HARMLESS_OF_PRIOR * accuracy.typical_position_sigmas[1]
+    effect = orientation if accuracy.judged is ORIENTATION else max(position, arc)
+    if effect < max(
+        _HARMLESS_OF_NOISE * accuracy.noise_at_tool, _HARMLESS_OF_PRIOR * accuracy.typical_sigmas[1]
     ):
+        if has_only_angles(accuracy.fitted.problem.measurements) and position > NOT_MODELLED:
+            return "The orientation hardly depends on them. If the tool's position matters, measure that too."
         return "The tool hardly feels what is not seen; to learn it, measure one of them directly and fix it."
     kinds = {measurement.kind for measurement in accuracy.fitted.problem.measurements}
-    if arc > position and "pose" not in kinds:
+    if accuracy.judged is ORIENTATION and measures_the_tool(accuracy.fitted):
+        return coverage_advice(accuracy) or "Measure more poses, further apart."
+    if kinds == {"orientation"}:
+        return MORE_ANGLES
+    if arc > position and not kinds & {"pose", "orientation"}:
         return "Measure the tool's orientation too, or a second and third target."
     if not kinds & {"position", "pose"}:
         return "Measure tool positions, or distances between them, far apart."

@@ -13,6 +13,7 @@ from calib.arrays import Array, column_space
 from calib.errors import counted, listing
 from calib.identify.estimator import Estimate
 from calib.identify.noise import FEW_DEGREES_OF_FREEDOM
+from calib.identify.tool_quantity import has_only_angles
 from calib.measurements.base import Measurement
 from calib.measurements.configurations import configuration_labels
 from calib.measurements.implied_encoders import encoders_of
@@ -21,7 +22,7 @@ from calib.trust.direct_measurements import measures_the_tool
 from calib.trust.findings import VERDICTS, Finding, two_digit_text
 from calib.trust.outliers import outlier_lines
 from calib.trust.tool_uncertainty import ToolUncertainty
-from calib.trust.unidentifiable import coverage_advice
+from calib.trust.unidentifiable import MORE_ANGLES, coverage_advice
 from calib.trust.validation import HalvesComparison
 
 # The tuning values below are round values chosen by judgement, unless a comment gives another origin.
@@ -47,8 +48,8 @@ _MOSTLY_EXTRAPOLATED = 2 / 3
 # The fit must cut the tool's σ to this share of what the priors alone give, or else to the noise. A lower share
 # marks down well-built machines. A higher one passes measurements that taught little.
 _MAX_SHARE_OF_PRIOR = 0.5
-# A tool σ below this share of the machine's size (10 µm in a metre) always passes. With a lower share, nearly exact
-# data are marked down for magnifying a tiny noise. A higher one excuses errors that matter.
+# A tool σ below this share of the machine's size (10 µm in a metre), or of a radian, always passes. With a lower share,
+# nearly exact data are marked down for magnifying a tiny noise. A higher one excuses errors that matter.
 _NEGLIGIBLE_SIGMA = 1e-5
 # The result is model-limited if its error bars are too small by more than this factor. A lower factor warns of
 # slight model errors in any large table. A higher one leaves misleading error bars unremarked.
@@ -136,8 +137,8 @@ def _lie_together(measurement: Measurement, outliers: Array) -> bool:
 
 
 def accuracy_findings(accuracy: ToolUncertainty) -> Iterator[Finding]:
-    """Yield 'poorly-determined' if the measurements leave the tool's position too uncertain over the workspace."""
-    after, before = accuracy.typical_position_sigmas
+    """Yield 'poorly-determined' if the measurements leave the tool too uncertain over the workspace."""
+    (after, before), unit = accuracy.typical_sigmas, accuracy.judged.unit
     if accuracy.fitted.problem.free and not accuracy.fitted.rank:
         yield Finding(
             "poorly-determined",
@@ -146,7 +147,7 @@ def accuracy_findings(accuracy: ToolUncertainty) -> Iterator[Finding]:
             "weak",
         )
         return
-    if after < _NEGLIGIBLE_SIGMA * accuracy.machine.kinematics.size:
+    if after < _NEGLIGIBLE_SIGMA * accuracy.fitted.problem.measurements[0].size_in(unit):
         return
     noise, shortfall = accuracy.noise_at_tool, coverage_advice(accuracy)
     if (
@@ -160,13 +161,15 @@ def accuracy_findings(accuracy: ToolUncertainty) -> Iterator[Finding]:
     ):
         why = f"{two_digit_text(after / noise)} times the noise"
     elif after > _MAX_SHARE_OF_PRIOR * before and after > noise:
-        why = f"against {two_digit_text(before, 'mm')} from the priors alone"
+        why = f"against {two_digit_text(before, unit)} from the priors alone"
     else:
         return
     fix = shortfall or "Measure more poses, further apart, or add another kind of measurement."
+    if has_only_angles(accuracy.fitted.problem.measurements) and not measures_the_tool(accuracy.fitted):
+        fix = f"{shortfall} {MORE_ANGLES}".strip()
     yield Finding(
         "poorly-determined",
-        f"the data leave the tool uncertain by {two_digit_text(after, 'mm')} over the workspace, {why}",
+        f"the data leave the tool uncertain by {two_digit_text(after, unit)} over the workspace, {why}",
         fix,
         "weak",
     )

@@ -56,6 +56,8 @@ class SamplingJudge:
         poses[:, self.axes] = points
         states = kinematics.inverse(poses, self.held, retry=False)
         good = self.machine.within_limits(states)
+        if self.in_angles:  # A pitch beyond 90° only repeats an orientation under other angles.
+            good &= np.abs(poses[:, 4]) <= 90
         if good.any() and self.machine.structure.closures and not kinematics.redundancy:
             good[good] = kinematics.in_home_mode(states[good])
         if good.any():
@@ -244,7 +246,7 @@ def judge_for(
         legs_of(machine),
         _passive_translations(machine),
     )
-    if legs and translations and not machine.cables:
+    if legs and translations and not (machine.cables or sampled.in_angles):
         return ProvingJudge(sampled, legs, translations, spreads)
     if any(spreads.values()):
         cause = (

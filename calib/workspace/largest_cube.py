@@ -255,7 +255,7 @@ class CubeSearch:
 
 def _search_region(judge: SamplingJudge) -> tuple[Array, float]:
     """Return the centre and the half edge of the region that is searched."""
-    return judge.pose[judge.axes], _SEARCH_REACH * judge.machine.kinematics.size
+    return judge.pose[judge.axes], 180.0 if judge.in_angles else _SEARCH_REACH * judge.machine.kinematics.size
 
 
 def proved_paving(judge: ProvingJudge) -> Paving:

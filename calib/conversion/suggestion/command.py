@@ -144,7 +144,7 @@ def _guesses(machine: Machine, columns: Sequence[Column], need: Need) -> list[li
         best = _measurements(machine, usable)
         # If the orientation is what fails, the position alone is still of use.
         plain = [guess for guess in best if guess.subject not in _ORIENTATIONS]
-        is_usable = len(plain) < len(best) and not any(guess.invert for guess in best)
+        is_usable = 1 < len(plain) < len(best) and not any(guess.invert for guess in best)
         options = [best, plain if is_usable else [], probe_list(usable)]
     else:
         options = [_logged(machine, columns, usable, need)]

@@ -94,6 +94,17 @@ def orientation_misfit(nominal: Nominal, match: Match, measured: Array) -> float
     return float(angle_spread(markers))
 
 
+def frame_of_rotations(nominal: Nominal, measured: Array) -> Array:
+    """Return the rotation base_from_instrument that suits the `measured` rotations (..., rows, 3, 3) alone.
+
+    With the right one, the marker's rotation on the platform is the same in every row, so their sum is longest. That
+    sum is linear in the unknown, which makes this a singular value problem. Rows with NaN do not count.
+    """
+    sums = np.einsum("...nia,...njb->...abij", np.nan_to_num(nominal.rotations), np.nan_to_num(measured))
+    best = np.linalg.svd(sums.reshape(*sums.shape[:-4], 9, 9))[2][..., 0, :].reshape(*sums.shape[:-4], 3, 3)
+    return _nearest_rotation(best * np.where(np.linalg.det(best) < 0, -1, 1)[..., None, None])
+
+
 def angle_spread(rotations: Array, centre: Array | None = None) -> Array:
     """Return the rms angle in degrees of `rotations` (..., rows, 3, 3) from `centre`, or else from their mean.
 

@@ -23,7 +23,15 @@ from calib.conversion.suggestion.guesses import (
     nearest_unit,
 )
 from calib.conversion.suggestion.headers import COMMANDED, OF_CONTROLLER, Column, Group, says, values_of
-from calib.conversion.suggestion.matching import Match, Nominal, match_points, orientation_misfit, spread
+from calib.conversion.suggestion.matching import (
+    Match,
+    Nominal,
+    angle_spread,
+    frame_of_rotations,
+    match_points,
+    orientation_misfit,
+    spread,
+)
 from calib.model.column_names import has_unit_length
 from calib.model.commanded_poses import ANGLES, AXES
 from calib.model.machine import Machine
@@ -49,7 +57,7 @@ _MOST_GROUPS = 40
 
 
 def reading_guesses(machine: Machine, nominal: Nominal, columns: Sequence[Column]) -> list[Guess]:
-    """Return the best guess at the reading among `columns` as a list: empty, or a position or a distance."""
+    """Return the best guess at the reading among `columns` as a list: empty, a position, angles or a distance."""
     columns = [column for column in columns if not says((column,), COMMANDED)] or columns
     named = _named_points(columns)
     unnamed = headers.neighbours([c for c in columns if not any(c in point for point in named)], 3)
@@ -66,6 +74,8 @@ def reading_guesses(machine: Machine, nominal: Nominal, columns: Sequence[Column
         return [
             Guess("the position", choices(AXES, named[0], nearest_unit(ratio, ("mm", "m"))), _UNCONFIRMED)
         ]
+    if orientation := _orientation_alone(machine, nominal, columns):
+        return [orientation]
     lengths = [c for c in columns if c.unit in (None, "mm") and not c.counts_up]
     worded = [c for c in lengths if says((c,), headers.DISTANCES)]
     if group := tuple(worded[:1] or (lengths if len(lengths) == 1 else ())):
@@ -134,6 +144,21 @@ def _rotations(orientation: Guess) -> Array:
     convention, values = Convention.named(orientation.angles or "xyzw"), converted(orientation.choices)
     values[convention.invalid_rows(values)] = np.nan
     return convention.matrices(values)
+
+
+def _orientation_alone(machine: Machine, nominal: Nominal, columns: Sequence[Column]) -> Guess | None:
+    """Return the orientation that turns as the platform does, for a table that has no position."""
+    ranked = []
+    for guess in _orientations(machine, columns, False):
+        if len(rotations := _rotations(guess)) == len(nominal.rotations):
+            match = Match(1.0, frame_of_rotations(nominal, rotations), 0.0)
+            ranked.append((orientation_misfit(nominal, match, rotations), guess))
+    least = min((misfit for misfit, _ in ranked), default=math.inf)
+    if not least < min(_MOST_ANGLE_MISFIT, _MOST_MISFIT * float(angle_spread(nominal.rotations))):
+        return None
+    # Conventions that only relabel the axes fit equally well, since the instrument may stand in any way.
+    close = [guess for misfit, guess in ranked if misfit <= _CLEAR_RATIO * least]
+    return replace(min(close, key=lambda guess: guess.doubt), confirmed=True, doubt=0)
 
 
 def likely_orientation(machine: Machine, columns: Sequence[Column], in_workspace: bool) -> Guess | None:

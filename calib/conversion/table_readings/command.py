@@ -34,7 +34,11 @@ def conversion_advice(values: TableValues, reading: TableReading, origin: Origin
     """
     lines = values.table.lines
     if reading.instrument.shift and len(origin.frames) > 1:  # The line is one of the instrument's own file.
-        parts = (table for table in map(Table, origin.frames) if table.has(values.lengths[0]))
+        parts = (
+            table
+            for table in map(Table, origin.frames)
+            if table.has((*values.lengths, *values.orientation)[0])
+        )
         lines = next((table.lines for table in parts if len(table) == len(lines)), lines)
     recipe = replace(
         recipe_for(values, reading, lines), join=origin.choices.join, decimal=origin.choices.decimal

@@ -116,8 +116,10 @@ class Neighbours:
         values = self._values
         extents = np.ptp(values.measured[self._rows], axis=0)
         lengths = _in_units(values.lengths, "mm", extents[: len(values.lengths)] / self._kinematics.size, 0)
-        angles = [] if values.orientation != ANGLES else [Rescaling(ANGLES, factor("rad"), "rad")]
-        angles *= bool(np.abs(values.measured[self._rows, 3:]).max(initial=0) < 7)  # A whole turn is 6.3 rad.
+        is_angles = bool(values.orientation) and set(values.orientation) <= set(ANGLES)
+        largest = np.abs(values.measured[self._rows, len(values.lengths) :]).max(initial=0)
+        # A whole turn is 6.3 rad.
+        angles = [Rescaling(values.orientation, factor("rad"), "rad")] * bool(is_angles and largest < 7)
         for settings, measured in product(self._setting_units(reading.machine), _combined([lengths, angles])):
             yield TableReading(
                 reading.machine._replace(rescalings=settings),
@@ -154,7 +156,7 @@ class Neighbours:
             names: list[str | None] = [None, *THREE_ANGLES[1:]]
         else:
             names = [None, {"xyzw": "wxyz", "wxyz": "xyzw"}.get(values.axes_in_file)]
-        yield from (_with_instrument(reading, angles=name) for name in names if values.orientation)
+        yield from (_with_instrument(reading, angles=name) for name in names if values.has_rotations)
         vector = values.orientation[:3]
         for size in range(1, len(vector) + 1):
             yield from (_negated(reading, columns) for columns in combinations(vector, size))
@@ -162,7 +164,7 @@ class Neighbours:
     def frames(self, reading: TableReading) -> Iterator[TableReading]:
         """Yield the poses inverted in any convention, and each length reversed, alone or as in a left-handed frame."""
         values = self._values
-        if values.orientation:
+        if values.has_rotations:
             inverted = _with_instrument(reading, invert=not reading.instrument.invert)
             yield inverted
             yield from (other for other in self.conventions(inverted) if not other.instrument.negated)
@@ -176,7 +178,7 @@ class Neighbours:
         yield _with_instrument(reading, shift=None)
         last = len(self._values.table) - _FEWEST_SHIFTED
         for down, first in product((True, False), [0, *self._rows[self._rows <= last].tolist()]):
-            if self._values.lengths and len(self._values.table) >= FEWEST_ROWS:
+            if self._values.measured.size and len(self._values.table) >= FEWEST_ROWS:
                 yield _with_instrument(reading, shift=Shift(down, first))
 
 

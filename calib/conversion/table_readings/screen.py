@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from calib.arrays import Array, batch_matvec
-from calib.conversion.suggestion.matching import FEWEST_ROWS, Nominal
+from calib.conversion.suggestion.matching import FEWEST_ROWS, Nominal, frame_of_rotations
 from calib.conversion.table_readings import misfits
 from calib.conversion.table_readings.reading import MachineSide, TableReading
 from calib.conversion.table_readings.table_values import TableValues
@@ -88,7 +88,7 @@ def shortness(kinematics: Kinematics, joints: Array) -> Array:
 
 
 class KinematicScreen:
-    """The `Screen` for poses, points, distances, heights and redundant encoders.
+    """The `Screen` for poses, orientations, points, distances, heights and redundant encoders.
 
     The set-up is found in closed form, and the kinematics of all readings are solved together. `kinematics` is the
     geometry to compare with. `in_base` says that positions were measured in the base frame.
@@ -109,11 +109,13 @@ class KinematicScreen:
         if set(lengths) & set(AXES):
             # Fewer than three axes are a whole position only if the machine has no more.
             is_known = in_base or len(lengths) >= kinematics.movable_coordinates[:3].sum()
+        elif values.orientation:
+            is_known = values.has_rotations
         else:
             is_known = lengths != ("reading",) and not values.table.has("leg")
         if not (is_known and values.settings and len(rows) >= FEWEST_ROWS):
             return None
-        sample = spread_sample(rows, _POINT_ROWS if len(lengths) > 1 else _SINGLE_ROWS)
+        sample = spread_sample(rows, _POINT_ROWS if values.measured.shape[1] > 1 else _SINGLE_ROWS)
         return cls(values, kinematics, sample, in_base)
 
     def on_rows(self, rows: Array) -> "KinematicScreen":
@@ -133,7 +135,7 @@ class KinematicScreen:
                 self._measured[side] = self.values.measured_under(side, self.rows)
         lengths, rotations = zip(*(self._measured[r.instrument] for r in readings), strict=True)
         parts = self._parts(
-            motions, np.array(lengths), np.array(rotations) if self.values.orientation else None
+            motions, np.array(lengths), np.array(rotations) if self.values.has_rotations else None
         )
         # Each part has its own unknown noise, so their geometric mean ranks the readings as a likelihood would.
         floored = np.log1p(np.hypot(np.hypot(parts, motions.gaps), _LEAST_MISFIT))
@@ -142,6 +144,9 @@ class KinematicScreen:
     def _parts(self, motions: _Motion, lengths: Array, rotations: Array | None) -> list[Array]:
         """Return the misfit of the lengths, followed by that of the orientation if there is one."""
         names, nominal = self.values.lengths, Nominal(motions.positions[:, :, 0], motions.rotations[:, :, 0])
+        if not names and rotations is not None:
+            frame = None if self._in_base else frame_of_rotations(nominal, rotations)
+            return [misfits.rotation_misfits(nominal, frame, rotations)]
         if not names:
             return [np.zeros(len(lengths))]
         if len(self.values.suffixes) > 1:

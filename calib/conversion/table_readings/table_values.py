@@ -12,6 +12,7 @@ from calib.conversion.shifting import neighbour_rows, shifted_rows
 from calib.conversion.table_readings.reading import InstrumentSide, MachineSide, Rescaling, TableReading
 from calib.model.commanded_poses import ANGLES, AXES, POSE
 from calib.model.machine import Machine
+from calib.model.table_angles import angle_columns, has_angles_alone
 from calib.model.table_configurations import QUATERNION, stated_unit
 from calib.tables.table import LARGEST_READING, Table
 
@@ -22,6 +23,7 @@ class TableValues:
     - `settings` names the columns of a configuration: the joints, or the coordinates of the commanded pose. Each is
       in the table once for each of the `suffixes`. `configurations` is (rows, suffixes, settings).
     - `lengths` and `orientation` name the instrument's columns, and `measured` (rows, columns) holds them.
+      `has_rotations` is false if the orientation lacks an angle.
     """
 
     def __init__(self, machine: Machine, table: Table) -> None:
@@ -44,6 +46,9 @@ class TableValues:
         is_pose = self.lengths == AXES
         whole = (names for names in (ANGLES, QUATERNION) if is_pose and self._present(names) == tuple(names))
         self.orientation: tuple[str, ...] = next(whole, ())
+        if has_angles_alone(table, machine.joints):
+            self.lengths, self.orientation = (), self._present(angle_columns(table, machine.joints))
+        self.has_rotations = self.orientation in (ANGLES, QUATERNION)
         self.measured = self._numbers(self.lengths + self.orientation)
         self.has_markers = table.has("target") and bool(self._present(AXES)) and not self.orientation
 
@@ -98,11 +103,14 @@ class TableValues:
         return values
 
     def measured_under(self, side: InstrumentSide, rows: Array) -> tuple[Array, Array | None]:
-        """Return the lengths (rows, lengths) as `side` reads them, and the rotations (rows, 3, 3) if there are any."""
+        """Return the lengths (rows, lengths) as `side` reads them, and the rotations (rows, 3, 3) if there are any.
+
+        Angles that are too few to make a rotation take the place of the lengths.
+        """
         values = self._scaled_and_shifted(side, rows)
         lengths, angles = values[:, : len(self.lengths)], values[:, len(self.lengths) :]
-        if not self.orientation:
-            return lengths, None
+        if not self.has_rotations:
+            return values, None
         convention = Convention.named(side.angles or ("xyz" if self.orientation == ANGLES else "xyzw"))
         if side.angles:
             # As in `calib convert`, our names in an unusual order say which axis each column belongs to.
@@ -111,6 +119,8 @@ class TableValues:
             angles = angles[:, ["xyzw".index(axis) for axis in axes]]
         angles[convention.invalid_rows(angles)] = np.nan
         rotations = convention.matrices(angles)
+        if side.invert and not self.lengths:
+            return lengths, rotations.swapaxes(1, 2)
         if side.invert:
             return -np.einsum("nji,nj->ni", rotations, lengths), rotations.swapaxes(1, 2)
         return lengths, rotations

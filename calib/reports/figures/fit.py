@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from calib.arrays import subsample
 from calib.errors import InputError, suggest
 from calib.files.records import Record
-from calib.model.commanded_poses import POSE, POSE_UNITS
+from calib.identify.tool_quantity import ORIENTATION, judged_in
+from calib.model.commanded_poses import ANGLES, POSE, POSE_UNITS
 from calib.reports.figures.canvas import (
     BLUE,
     GREEN,
@@ -70,40 +71,42 @@ def _varying_coordinates(table: pd.DataFrame, prefix: str = "") -> list[str]:
     return [name for name in POSE if np.ptp(table[prefix + name].to_numpy()) > 1e-6]
 
 
-def accuracy_figure(accuracy: pd.DataFrame, residuals: pd.DataFrame) -> Plot:
-    """Map the σ of the tool's position over the workspace, and mark the measured poses.
+def accuracy_figure(record: Record, accuracy: pd.DataFrame, residuals: pd.DataFrame) -> Plot:
+    """Map the σ of the tool's position or orientation over the workspace, and mark the measured poses.
 
     There is a panel for each of x-y, x-z and roll-pitch in which both coordinates vary. If there is no such pair,
     any two coordinates that vary are used. If only one varies, σ is plotted against it.
     """
-    varying = _varying_coordinates(accuracy)
+    judged = judged_in(record["tool"])
+    column, varying = f"{judged.name}_std", _varying_coordinates(accuracy)
+    # The wander of a wrist's centre is no coordinate of its workspace.
+    if judged is ORIENTATION and record["tool"].get("centre_wander"):
+        varying = [name for name in varying if name in ANGLES]
     views = [view for view in (("x", "y"), ("x", "z"), ("roll", "pitch")) if set(view) <= set(varying)]
-    views = views or [
-        (varying[0], varying[1]) if len(varying) > 1 else ((varying or ["x"])[0], "position_std")
-    ]
+    views = views or [(varying[0], varying[1]) if len(varying) > 1 else ((varying or ["x"])[0], column)]
     figure, panels = panel_grid(len(views), 3, 2.6 if len(views) > 1 else 3.6, right=0.87, wspace=0.33)
-    ordered = accuracy.sort_values("position_std")  # so that the largest σ is drawn on top
+    ordered = accuracy.sort_values(column)  # so that the largest σ is drawn on top
     measured = residuals.iloc[subsample(np.arange(len(residuals)), _MAX_MEASURED_POSES)]
     colours: dict[str, Any] = {
         "cmap": "viridis",
         "vmin": 0,
-        "vmax": ordered["position_std"].max() or 1,
+        "vmax": ordered[column].max() or 1,
         "linewidths": 0,
     }
     for (across, up), axes in zip(views, panels, strict=True):
         for beyond, marker, words in ((False, "o", "within the data"), (True, "^", "beyond the data")):
             if len(part := ordered[ordered["beyond_data"] == beyond]):
                 dots = axes.scatter(
-                    part[across], part[up], 34, part["position_std"], marker=marker, label=words, **colours
+                    part[across], part[up], 34, part[column], marker=marker, label=words, **colours
                 )
         if up in POSE:
             axes.plot(
                 measured[f"tool_{across}"], measured[f"tool_{up}"], "+", ms=4, color=RED, label="measured"
             )
-        set_labels(axes, f"{across} [{POSE_UNITS[across]}]", f"{up} [{POSE_UNITS.get(up, 'mm')}]")
+        set_labels(axes, f"{across} [{POSE_UNITS[across]}]", f"{up} [{POSE_UNITS.get(up, judged.unit)}]")
     box = panels[-1].get_position()
     bar = figure.colorbar(dots, cax=figure.add_axes((0.89, box.y0, 0.015, box.height)))
-    bar.set_label("σ of position [mm]", fontsize=9)
+    bar.set_label(f"σ of {judged.name} [{judged.unit}]", fontsize=9)
     bar.ax.tick_params(labelsize=8)
     shared_legend(figure, *panels)
     return figure

@@ -3,6 +3,7 @@
 import numpy as np
 
 from calib.files.records import Record
+from calib.identify.tool_quantity import judged_in
 from calib.reports.figures.canvas import BLUE, GREY, ORANGE, Plot, panel_grid, set_labels, shared_legend
 
 # Parameters drawn in an error budget. More make a tall figure of tiny bars, and fewer could hide one that matters. A
@@ -17,7 +18,7 @@ def plan_figure(record: Record) -> Plot:
         *zip(*((point["count"], point["error"]) for point in record["curve"]), strict=True), "o-", color=BLUE
     )
     axes.plot(record["count"], record["error"], "o", ms=10, color=ORANGE, label="this plan")
-    set_labels(axes, "poses", "error of the tool, rms [mm]", record["kind"])
+    set_labels(axes, "poses", f"error of the tool, rms [{judged_in(record).unit}]", record["kind"])
     shared_legend(figure, axes)
     return figure
 

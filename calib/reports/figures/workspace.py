@@ -8,6 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch, Rectangle
 
 from calib.files.records import Record
+from calib.model.commanded_poses import POSE_UNITS
 from calib.reports.figures.canvas import RED, Plot, panel_grid, set_labels
 from calib.workspace.largest_cube import INSIDE, OUTSIDE, UNDECIDED, Paving
 
@@ -50,7 +51,7 @@ def paving_figure(record: Record, pave: Callable[[], Paving]) -> Plot:
             ylim=(shown[..., 1].min(), shown[..., 1].max()),
             aspect="equal",
         )
-        set_labels(axes, *(f"{names[n]} [mm]" for n in plane))
+        set_labels(axes, *(f"{names[n]} [{POSE_UNITS[names[n]]}]" for n in plane))
     patches = [Patch(color=colour, label=words) for words, colour in _BOX_STYLES.values()]
     figure.legend(
         handles=[*patches, Patch(fill=False, edgecolor=RED, label=f"largest, {record['method']}")],

@@ -1,6 +1,7 @@
 """The sentences on the error bound, for the summaries of a fit and of a check."""
 
 from calib.files.records import Record
+from calib.identify.tool_quantity import POSITION, judged_first, judged_in
 from calib.reports.text.formatting import format_number
 
 # The share of the workspace, or of a check's rows, outside the measured region from which a summary mentions it. With
@@ -13,9 +14,10 @@ def bound_lines(record: Record) -> list[str]:
     """Return the bound of a fit, where it holds, and what is known elsewhere. An older result has no such lines."""
     if not (bound := record.get("bound")):
         return []
+    judged = judged_in(record["tool"])
     sizes = [
         format_number(bound[key], unit, 2)
-        for key, unit in (("position", "mm"), ("orientation", "deg"))
+        for key, unit, _ in judged_first(record["tool"])
         if bound[key] is not None
     ]
     readings = ", ".join(
@@ -23,25 +25,28 @@ def bound_lines(record: Record) -> list[str]:
         + f" in {entry['file']}" * (len(bound["readings"]) > 1)
         for entry in bound["readings"]
     )
-    if bound["position"] is None:
-        lines = [f"Error bound: none for the tool's position ({bound['why_not']})"]
-    else:
+    has_bound = bound[judged.name] is not None
+    if has_bound:
         lines = [f"Error bound: 95% of new poses in the measured region will be within {' and '.join(sizes)}"]
-    if readings and not bound["measured"]:
-        derived = "this is derived, since the tool's position was not measured; " * (
-            bound["position"] is not None
-        )
+    else:
+        lines = [f"Error bound: none for the tool's {judged.name} ({bound['why_not']})"]
+    if readings and not bound["measured" if judged is POSITION else "orientation_measured"]:
+        missing = "position" if judged is POSITION else "whole orientation"
+        derived = f"this is derived, since the tool's {missing} was not measured; " * has_bound
         lines.append(f"  {derived}95% of new readings will be within {readings}")
+    if has_bound and bound["position"] is None:
+        lines.append(f"  there is none for the tool's position ({bound['why_not']})")
     if sizes or readings:
         spans = (
             f"{name} {_rounded(low)} to {_rounded(high)}" for name, (low, high) in bound["region"].items()
         )
         lines.append(f"  measured region: {', '.join(spans)}")
         if (outside := bound["outside"])["share"] >= NOTABLE_EXTRAPOLATION:
-            sigma = format_number(outside["worst_position_std"], "mm", 2)
+            sigma = outside[f"worst_{judged.name}_std"]
             lines.append(
-                f"  no bound holds in the {outside['share']:.0%} of the workspace outside it, "
-                f"where the geometry alone is uncertain by up to {sigma} (σ)"
+                f"  no bound holds in the {outside['share']:.0%} of the workspace outside it"
+                + f", where the geometry alone is uncertain by up to {format_number(sigma, judged.unit, 2)} (σ)"
+                * (sigma is not None)
             )
     return lines
 

@@ -2,6 +2,7 @@
 
 from calib.errors import listing
 from calib.files.records import Record
+from calib.identify.tool_quantity import POSITION, judged_first, judged_in
 from calib.reports.text.formatting import aligned_columns, decimals_for_std, format_number, paragraphs
 from calib.reports.text.machine import effect_label
 
@@ -21,11 +22,17 @@ def comparison_summary(record: Record) -> str:
     A table follows, with the parameters whose change is largest relative to its σ, and one with the effects.
     """
 
+    judged = judged_in(record)
+    expected = record["expected" if judged is POSITION else "expected_orientation"]
+    place = "x = {x:z.0f}, y = {y:z.0f}, z = {z:z.0f} mm"
+    if judged is not POSITION:
+        place = "roll = {roll:z.0f}, pitch = {pitch:z.0f}, yaw = {yaw:z.0f} deg"
+
     def movement(part: Record) -> str:
-        units = [("position", "mm"), *[("orientation", "deg")] * (part["orientation"]["worst"] > 1e-6)]
         return "; ".join(
             f"{format_number(part[key]['rms'], unit)} rms, {format_number(part[key]['worst'], unit)} worst"
-            for key, unit in units
+            for key, unit, _ in judged_first(record)
+            if key == judged.name or (part[key] and part[key]["worst"] > 1e-6)
         )
 
     judgement = (
@@ -35,10 +42,10 @@ def comparison_summary(record: Record) -> str:
     )
     lines = [
         f"The tool moves by {movement(record)}",
-        "  worst at x = {x:z.0f}, y = {y:z.0f}, z = {z:z.0f} mm".format(**record["worst_at"]),
+        f"  worst at {place.format(**record['worst_at'])}",
         f"  with the change of frames left in: {movement(record['with_frames'])}",
-        f"{judgement}: two independent fits would differ by {format_number(record['expected'], 'mm')} rms."
-        if record["expected"]
+        f"{judgement}: two independent fits would differ by {format_number(expected, judged.unit)} rms."
+        if expected
         else "There are no error bars to set that against.",
     ]
     changed = {name: p for name, p in record["parameters"].items() if p["first"] != p["second"]}

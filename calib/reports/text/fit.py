@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 
 from calib.errors import counted
 from calib.files.records import Record
+from calib.identify.tool_quantity import judged_first
 from calib.measurements.instrument_scale import INSTRUMENT_SCALE
 from calib.reports.parameters import free_parameters, parameter_cells, shown_std
 from calib.reports.text.bound import NOTABLE_EXTRAPOLATION, bound_lines
@@ -73,10 +74,12 @@ def error_lines(record: Record) -> list[str]:
     ]
     sizes = [
         f"{format_number(tool[key]['typical'], unit, 2)} typical, {format_number(tool[key]['worst'], unit, 2)} worst"
-        for key, unit in (("position", "mm"), ("orientation", "deg"))
+        for key, unit, _ in judged_first(tool)
         if tool[key]
     ]
-    lines.append(f"Tool uncertainty (σ): {'; '.join(sizes)}")
+    lines.append(
+        f"Tool uncertainty (σ): {'; '.join(sizes) or 'not known, since no free parameter moves the tool'}"
+    )
     where = f"  over {tool['workspace']}" + ", after setting work and tool offsets" * tool["frames_removed"]
     lines.append(
         where
@@ -87,6 +90,8 @@ def error_lines(record: Record) -> list[str]:
         lines.append(
             f"  {format_number(tool['position_without_scale'], 'mm', 2)} typical once the overall size is known"
         )
+    if wander := tool.get("centre_wander"):
+        lines.append(_wander_line(wander))
     if (
         halves
         and halves["ratio"] > _NOTABLE_HALVES_RATIO
@@ -97,6 +102,14 @@ def error_lines(record: Record) -> list[str]:
             f"  Halves of the data disagree by {halves['ratio']:.2g} σ: the model, not the noise, limits this."
         )
     return lines
+
+
+def _wander_line(wander: Record) -> str:
+    """Return the line on the centre of a machine that only rotates. A wander within its own σ is not stated."""
+    typical, worst, std = (format_number(wander[key], "mm", 2) for key in ("rms", "worst", "std"))
+    if wander["rms"] <= wander["std"]:
+        return f"Wander of the centre: not determined; it is uncertain by {std} rms (σ)"
+    return f"Wander of the centre: {typical} rms, {worst} worst; it is uncertain by {std} rms (σ)"
 
 
 def _parameter_lines(record: Record, max_rows: int) -> list[str]:

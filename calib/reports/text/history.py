@@ -10,6 +10,12 @@ from calib.reports.text.formatting import aligned_columns, decimals_for_std, for
 _MAX_COLUMNS = 6
 
 
+def _movement(step: Record) -> str:
+    if step["tool_turns"] is not None:
+        return f"turns by {format_number(step['tool_turns'], 'deg')}"
+    return f"moves by {format_number(step['tool_moves'], 'mm')}"
+
+
 def history_summary(record: Record) -> str:
     """Return the list of results, the parameters and effects in the latest results, and the flagged changes.
 
@@ -39,10 +45,7 @@ def history_summary(record: Record) -> str:
 
     effects = record["effects"]
     flags = [
-        (
-            f"* From {n} to {n + 1} the machine changed beyond its error bars: "
-            f"the tool moves by {format_number(step['tool_moves'], 'mm')} rms."
-        )
+        (f"* From {n} to {n + 1} the machine changed beyond its error bars: the tool {_movement(step)} rms.")
         for n, step in enumerate(record["steps"], start=1)
         if step["flagged"]
     ]

@@ -17,7 +17,9 @@ _BUMP_CANDIDATES = 60
 def instrument_faults(catalogue: FaultCatalogue) -> Iterator[Fault]:
     """Yield the faults that the instrument of each measurement could have."""
     for index, measurement in enumerate(catalogue.measurements):
-        if not (measurement.noise_in_joints or measurement.has_free_scale):
+        if not (
+            measurement.noise_in_joints or measurement.has_free_scale or measurement.kind == "orientation"
+        ):
             yield _instrument_scale(catalogue, index)
         if measurement.pictures is not None:
             yield from _camera_bump(catalogue, index)

@@ -115,4 +115,4 @@ def _setup_parts(layout: Sequence[Unknown]) -> Iterator[tuple[str, list[int]]]:
             groups[_PART_NAMES[match[1]] + (f" '{match[2]}'" if match[2] else "")].append(place)
     for name, places in groups.items():
         lengths = [place for place in places if layout[place].unit == "mm"]
-        yield from ((name, moved) for moved in [lengths, places][: 1 + (lengths != places)])
+        yield from ((name, moved) for moved in [lengths, places][: 1 + (lengths != places)] if moved)

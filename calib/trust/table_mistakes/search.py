@@ -130,7 +130,7 @@ def find_hidden_misreading(
     problem = fitted.problem
     given, kinematics = problem.measurements[: len(tables)], problem.machine.kinematics
     is_short = any(shortness(kinematics, m.readings.reshape(-1, kinematics.sensed)) > 1 for m in given)
-    if not (is_short or any(measurement.kind == "pose" for measurement in given)):
+    if not (is_short or any(measurement.kind in ("pose", "orientation") for measurement in given)):
         return None
     outliers = [
         m.table.lines[np.setdiff1d(m.rows, used)] for m, used in zip(given, problem.used, strict=False)
@@ -248,14 +248,14 @@ class _Search:
     def _compare_conventions(self, trial: _Trial) -> tuple[Readings, list[Readings]]:
         """Return the conventions that the trial's geometry explains best, and those it explains about as well."""
         best, rivals = list(trial.readings), []
-        if not any(values.orientation for values in self.values):
+        if not any(values.has_rotations for values in self.values):
             return trial.readings, []
         try:
             machine = with_values(self.machine, trial.fitted.problem.parameters(trial.fitted.point.offsets))
         except CalibError:
             return trial.readings, []
         for index, own in enumerate(trial.readings):
-            if not (self.values[index].orientation and (screen := self._quick_screen(index, machine))):
+            if not (self.values[index].has_rotations and (screen := self._quick_screen(index, machine))):
                 continue
             self.progress("comparing angle conventions")
             others = list(dict.fromkeys([own, *Neighbours(screen.values, screen.rows).conventions(own)]))

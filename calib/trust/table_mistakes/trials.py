@@ -18,6 +18,7 @@ from calib.measurements import bind_all
 from calib.model.machine import Machine
 from calib.model.rotations import from_angles
 from calib.tables.table import Table
+from calib.trust.direct_measurements import measures_orientation
 from calib.trust.plausibility import plausibility_findings
 from calib.trust.verdict import verdict_of
 
@@ -107,7 +108,7 @@ def _relative_noise(fitted: Estimate) -> Array:
 def _spread(problem: Problem, group: NoiseGroup) -> float:
     measurement = problem.measurements[group.measurement]
     values = (measurement.measured * measurement.gains)[problem.used[group.measurement]]
-    if measurement.kind == "pose" and group.unit == "deg":
-        angles = values[~np.isnan(values[:, 3]), 3:]
+    if group.unit == "deg" and measures_orientation(measurement):
+        angles = values[~np.isnan(values[:, -3:]).any(axis=1), -3:]
         return float(angle_spread(from_angles(angles))) if len(angles) else 0.0
     return float(np.sqrt(np.ma.masked_invalid(values[:, group.channels]).var(axis=0).filled(0).sum()))
