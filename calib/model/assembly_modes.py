@@ -12,7 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
-from calib.arrays import Array
+from calib.arrays import Array, row_blocks
+from calib.model.newton import Equations
 
 # Both tolerances are relative to the largest entry of the Jacobian, and are round values chosen by judgement.
 # An entry below this in every sample is a structural zero. A larger value would drop real couplings between blocks.
@@ -35,6 +36,13 @@ class AssemblyMode:
         for equations, variables, sign in self.blocks:
             same &= np.linalg.det(jacobians[:, equations[:, None], variables]) * sign >= 0
         return same
+
+    def matches_at(self, equations: Equations, states: Array) -> Array:
+        """Return a mask of the `states` at which the Jacobian of `equations` has this mode's signs."""
+        matching = np.ones(len(states), dtype=bool)
+        for rows in row_blocks(np.arange(len(states))):
+            matching[rows] = self.matches(equations(states[rows], rows)[1])
+        return matching
 
 
 def assembly_mode_of(at_home: Array, nearby: Array) -> AssemblyMode:

@@ -6,14 +6,15 @@ little and moves on. Such a mechanism is *elastic*: its passive joints minimise 
 its degrees of freedom are those of the perfect geometry.
 """
 
-from collections import Counter
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from calib.arrays import Array, null_space
 from calib.model.chains import Chain
-from calib.model.structure import Placement, Structure
+from calib.model.rotations import to_vector
+from calib.model.structure import Closure, Placement, Structure
 
 # A singular value of a scaled Jacobian counts as zero up to this. A larger value would take weak constraints for
 # missing ones. A smaller one would take rounding errors for constraints. A round value chosen by judgement.
@@ -59,11 +60,8 @@ def mobility_at(placement: Placement, scales: Array, size: float) -> Mobility:
     )
 
 
-def _repeated_equations(structure: Structure) -> int:
-    """Return the number of equations that only the way of writing a joint repeats, and that no real machine has.
-
-    Two balls between the same two bodies make a hinge, which has five constraints and not six. More make a weld.
-    """
+def _balls_by_bodies(structure: Structure) -> list[list[Closure]]:
+    """Return the spherical joints in groups that join the same two bodies. Two make a hinge, and more make a weld."""
 
     def body(chain: Chain) -> tuple[bool, str]:
         moving = [
@@ -71,10 +69,29 @@ def _repeated_equations(structure: Structure) -> int:
         ]
         return chain.on_platform, repr(chain.steps[: max(moving, default=-1) + 1])
 
-    pairs = Counter(
-        frozenset((body(own.start), body(own.end))) for own in structure.closures if own.kind == "ball"
-    )
-    return sum(3 * balls - min(2 * balls + 1, 6) for balls in pairs.values())
+    groups = defaultdict(list)
+    for closure in structure.closures:
+        if closure.kind == "ball":
+            groups[body(closure.start), body(closure.end)].append(closure)
+    return list(groups.values())
+
+
+def _repeated_equations(structure: Structure) -> int:
+    """Return the number of equations that only repeat others, as the sixth of a hinge of two balls does."""
+    return sum(3 * len(balls) - min(2 * len(balls) + 1, 6) for balls in _balls_by_bodies(structure))
+
+
+def bend_angles(placement: Placement) -> dict[str, float]:
+    """Return the angle in degrees that is left across each weld, and each hinge of two balls, at the first state."""
+    structure, angles = placement.structure, {}
+    for weld in (closure for closure in structure.closures if closure.span):
+        start, end = (placement.rotation(placement.frame(chain))[:1] for chain in (weld.start, weld.end))
+        angles[f"weld '{weld.name}'"] = float(np.linalg.norm(to_vector(end @ start.swapaxes(1, 2))))
+    for first, second, *_ in (balls for balls in _balls_by_bodies(structure) if len(balls) > 1):
+        start, end = np.diff(placement.ends([first, second])[0], axis=0)[0]
+        angle = np.degrees(np.arctan2(np.linalg.norm(np.cross(start, end)), start @ end))
+        angles[f"the hinge of '{first.name}' and '{second.name}'"] = float(angle)
+    return angles
 
 
 def coupling_of_joints(placement: Placement, scales: Array, size: float) -> float:

@@ -12,14 +12,15 @@ from itertools import product
 
 import numpy as np
 
-from calib.arrays import Array, batch_matvec, null_space, row_blocks
+from calib.arrays import Array, null_space
 from calib.model.assembly_modes import AssemblyMode, assembly_mode_of
-from calib.model.commanded_poses import POSE, CommandedPoses, pose_rates, poses_of
+from calib.model.commanded_poses import POSE, pose_rates, poses_of
 from calib.model.derivatives import Assembly
 from calib.model.expressions import Values
 from calib.model.freedoms import RANK_TOLERANCE, Mobility, mobility_at, scaled_gap_rates
+from calib.model.inverse_kinematics import WAYPOINT_STEPS, WAYPOINTS, InverseSolver
 from calib.model.newton import Equations, SolverUnknowns, solve, strongest_combinations
-from calib.model.parasitic_motion import pose_misses
+from calib.model.operation_modes import in_intended_mode
 from calib.model.reference_configuration import (
     CLOSURE_TOLERANCE,
     LARGEST_STRAIN,
@@ -33,25 +34,9 @@ from calib.model.structure import Placement, Structure
 
 # The constants below are all round values chosen by judgement.
 
-# When a direct solve fails, the way from the reference configuration is followed in this many stages
-# (continuation). More stages follow the branch more safely, and take longer.
-_WAYPOINTS = 16
-# Newton steps at each intermediate waypoint. Fewer steps fall behind the path. More are wasted, since only the last
-# waypoint needs an exact solution.
-_WAYPOINT_STEPS = 3
 # Newton steps at the last waypoint of the forward problem. Fewer give up on distant rows. More are mostly spent on
 # rows that have no solution.
 _FINAL_STEPS = 25
-# Random starts that the inverse tries after continuation has failed. Fewer would call more reachable poses out of
-# reach. More would slow the refusal of a pose that is out of reach.
-_RESTARTS = 12
-# How far those starts lie from the reference configuration, in each variable's scale (±86° for an angle). Nearer
-# starts repeat the failure, and further ones land in other assembly modes more often.
-_RESTART_SPREAD = 1.5
-# The error (mm) within which a commanded pose counts as reached. A table may give more coordinates than the machine
-# has degrees of freedom, and a smaller value would refuse such poses for their rounding. A larger one would accept
-# poses that the machine misses.
-_POSE_TOLERANCE = 1e-3
 # The number of generic states near the reference configuration. More make it less likely that a Jacobian entry is
 # zero in all of them by chance, and each costs a solve.
 _NEARBY_COUNT = 4
@@ -66,10 +51,6 @@ _MOTION_TOLERANCE = 1e-6
 # The machine controls a coordinate well if a unit motion changes it by this much. Errors of the axes give far less. A
 # larger value would pass over coordinates that move through a short lever.
 _WELL_CONTROLLED = 0.03
-# A commanded coordinate that the machine does not control may be missed by this share of the machine's size, or of a
-# radian. A smaller share would refuse poses for the parasitic motion of a calibrated machine. A larger one would pass
-# over a request that the machine cannot follow.
-_PARASITIC_ALLOWANCE = 0.02
 
 
 class Kinematics:
@@ -101,14 +82,13 @@ class Kinematics:
         self.joint_scales = self.scales[: self.sensed]
         self._all_indices = np.arange(len(home))
         # The key is the mask of the given pose coordinates.
-        self._inverse_modes: dict[bytes, AssemblyMode] = {}
-        self._controlled: dict[bytes, list[Array]] = {}
+        self._inverse_solvers: dict[bytes, InverseSolver] = {}
         self._passive_unknowns = self._plain_unknowns(self._all_indices[self.sensed :])
 
     def with_parameters(self, parameters: Values) -> "Kinematics":
         """Return these kinematics with slightly different `parameters`, for solving from states that are nearby."""
         changed = copy.copy(self)
-        changed.parameters = parameters
+        changed.parameters, changed._inverse_solvers = parameters, {}
         return changed
 
     def place(self, states: Array) -> Placement:
@@ -139,7 +119,7 @@ class Kinematics:
         `parameters` and `noise` replace the machine's own, if they are given.
         """
         return Assembly(
-            self.structure, parameters or self.parameters, states, self._forward_unknowns(noise), names
+            self.structure, parameters or self.parameters, states, self.forward_unknowns(noise), names
         )
 
     def around_home(self, count: int, reach: float) -> Array:
@@ -158,6 +138,9 @@ class Kinematics:
                 replace(unknowns, rank=len(self.home) - freedoms),
                 LARGEST_STRAIN * self.size,
             )
+        # The machine is meant to keep the coordinates that are not preferred, or else its orientation.
+        held = ~np.isin(POSE, self.preferred or POSE[:3])
+        starts = in_intended_mode(self.structure, self.parameters, self.home, self.scales, held, starts)
         states, residual = solve(equations, unknowns, starts)
         return states[residual < tolerance] if (residual < tolerance).any() else self.home[None]
 
@@ -243,15 +226,9 @@ class Kinematics:
 
     def controlled(self, given: Array) -> Array:
         """Return a mask (6,) of those `given` coordinates that `inverse` first tries to meet."""
-        return self._controlled_sets(given)[0]
-
-    def _controlled_sets(self, given: Array) -> list[Array]:
-        """Return the choices of independent coordinates among the `given` ones, in the order of trying."""
-        if (key := given.tobytes()) not in self._controlled:
-            orders = [(*self.preferred, *self.coordinate_order), POSE, POSE[3:] + POSE[:3]]
-            sets = [self.independent([name for name in order if given[POSE.index(name)]]) for order in orders]
-            self._controlled[key] = list({own.tobytes(): own for own in sets}.values())
-        return self._controlled[key]
+        return self.independent(
+            [name for name in (*self.preferred, *self.coordinate_order) if given[POSE.index(name)]]
+        )
 
     @cached_property
     def movable_coordinates(self) -> Array:
@@ -262,7 +239,7 @@ class Kinematics:
         """Return the variables with the indices `moving` as plain unknowns, with no reading to stay near."""
         return SolverUnknowns(moving, self.scales[moving], np.zeros(len(moving)))
 
-    def _forward_unknowns(self, noise: Array | None) -> SolverUnknowns:
+    def forward_unknowns(self, noise: Array | None) -> SolverUnknowns:
         """Return the unknowns of the forward problem: the passive joints, and redundant readings too."""
         if not self.redundancy:
             return self._passive_unknowns
@@ -280,7 +257,7 @@ class Kinematics:
         if not self.structure.closures:
             return readings
         anchor = np.hstack([readings, start[:, self.sensed :]])
-        unknowns = self._forward_unknowns(noise)
+        unknowns = self.forward_unknowns(noise)
         equations = closure_equations(self.structure, parameters, unknowns.moving)
         states, residual = solve(equations, unknowns, start if self.redundancy else anchor, anchor)
         return np.where(residual[:, None] < self.closure_tolerance, states, np.nan)
@@ -295,7 +272,7 @@ class Kinematics:
             return readings
         states = self._forward_from_home(readings, 1)
         if retry and (failed := np.isnan(states[:, 0])).any():
-            states[failed] = self._forward_from_home(readings[failed], _WAYPOINTS)
+            states[failed] = self._forward_from_home(readings[failed], WAYPOINTS)
         return states
 
     def _forward_from_home(self, readings: Array, waypoints: int) -> Array:
@@ -312,7 +289,7 @@ class Kinematics:
                 equations,
                 self._passive_unknowns,
                 states,
-                steps=_WAYPOINT_STEPS if remaining else _FINAL_STEPS,
+                steps=WAYPOINT_STEPS if remaining else _FINAL_STEPS,
             )
         if self.redundancy:
             return self.track(readings, states, self.parameters)
@@ -323,11 +300,9 @@ class Kinematics:
     def _forward_mode(self) -> AssemblyMode:
         """Return the assembly mode of the forward problem at the reference configuration."""
         equations = closure_equations(self.structure, self.parameters, self._passive_unknowns.moving)
-        return self._home_mode(lambda _: equations, self._passive_unknowns)
+        return self.home_mode(lambda _: equations, self._passive_unknowns)
 
-    def _home_mode(
-        self, equations_at: Callable[[Array], Equations], unknowns: SolverUnknowns
-    ) -> AssemblyMode:
+    def home_mode(self, equations_at: Callable[[Array], Equations], unknowns: SolverUnknowns) -> AssemblyMode:
         """Return the assembly mode that a system of equations has at the reference configuration.
 
         `equations_at` takes states, and returns the equations that those states solve.
@@ -344,127 +319,11 @@ class Kinematics:
         good enough for sampling. Where more coordinates are given than the machine controls, it meets those that it
         controls, and the others are left to its parasitic motion.
         """
-        poses, given = np.where(given, poses, self.home_pose()), given.copy()
-        if not self.structure.closures:
-            # An open chain is linear in its prismatic joints, so they may take steps as long as the poses need.
-            reach = max(1.0, np.abs(poses[:, :3]).max(initial=0) / self.size)
-            unknowns = SolverUnknowns(
-                self._all_indices, self.scales * self._length_factors(reach), np.zeros(len(self.home))
-            )
-        else:
-            unknowns = self._plain_unknowns(self._all_indices)
-            for angle in range(3, 6):
-                given[angle] |= self.undetermined_coordinates(given)[angle]
-        if (key := given.tobytes()) not in self._inverse_modes:
-            self._inverse_modes[key] = self._home_mode(
-                lambda states: self._inverse_equations(CommandedPoses(self.poses(states), given)),
-                self._plain_unknowns(self._all_indices),
-            )
-        mode = self._inverse_modes[key]
-        states = np.full((len(poses), len(self.home)), np.nan)
-        for attempt in range(2 + _RESTARTS if retry else 1):
-            if (failed := np.isnan(states[:, 0])).any():
-                states[failed] = self._inverse_attempt(
-                    CommandedPoses(poses[failed], given), unknowns, mode, attempt
-                )
-        return without_whole_turns(self.structure, states, self.middle)
-
-    def _length_factors(self, reach: float) -> Array:
-        """Return a factor for each variable's scale: `reach` for a length, and 1 for an angle."""
-        return np.array(
-            [reach if self.structure.units[name] == "mm" else 1 for name in self.structure.variables]
-        )
-
-    def _inverse_attempt(
-        self, commanded: CommandedPoses, unknowns: SolverUnknowns, mode: AssemblyMode, attempt: int
-    ) -> Array:
-        """Try once to reach the commanded poses in `mode`, and return the states, with NaN where that fails.
-
-        Attempt 0 solves directly from the reference configuration. Attempt 1 goes by way of waypoints. Later
-        attempts start from random states.
-        """
-        states = np.tile(self.home, (len(commanded.poses), 1))
-        if attempt == 1:
-            home_pose = self.home_pose()
-            for fraction in np.linspace(0, 1, _WAYPOINTS + 1)[1:-1]:
-                states, _ = solve(
-                    self._inverse_equations(commanded.part_way(home_pose, fraction)),
-                    unknowns,
-                    states,
-                    steps=_WAYPOINT_STEPS,
-                )
-        elif attempt > 1:
-            states += self.scales * np.random.default_rng(attempt).uniform(
-                -_RESTART_SPREAD, _RESTART_SPREAD, len(self.home)
-            )
-        equations = self._inverse_equations(commanded)
-        states, residual = solve(equations, unknowns, states)
-        # An elastic machine's least-squares solution has shared the gaps with the pose errors, however small they are.
-        is_met = residual < (CLOSURE_TOLERANCE if self.mobility.is_elastic else _POSE_TOLERANCE)
-        for controlled in self._controlled_sets(commanded.given) if not is_met.all() else ():
-            if (self.mobility.is_elastic or (controlled != commanded.given).any()) and not is_met.all():
-                rows = np.flatnonzero(~is_met & np.isfinite(states).all(axis=1))
-                wanted = CommandedPoses(commanded.poses[rows], commanded.given)
-                settled, is_met[rows] = self._settled(wanted, controlled, unknowns, states[rows])
-                states[rows[is_met[rows]]] = settled[is_met[rows]]
-        return np.where((is_met & _in_mode(mode, equations, states))[:, None], states, np.nan)
-
-    def _settled(
-        self, commanded: CommandedPoses, controlled: Array, unknowns: SolverUnknowns, start: Array
-    ) -> tuple[Array, Array]:
-        """Return the states that meet the `controlled` coordinates, and a mask of those that reach the pose.
-
-        Any other given coordinate must be nearly met, unless it was given at its home value. That asks for no motion,
-        so whatever the machine does there is parasitic.
-        """
-        equations = self._inverse_equations(
-            CommandedPoses(commanded.poses, controlled), self.mobility.is_elastic
-        )
-        states, residual = solve(equations, unknowns, start)
-        allowed = _PARASITIC_ALLOWANCE * np.repeat([self.size, 1 / RADIANS_PER_DEGREE], 3)
-        is_met, wanted, given = residual < _POSE_TOLERANCE, commanded.poses, commanded.given
-        states = np.where(is_met[:, None], states, self.home)
-        misses, requests = (
-            pose_misses(own, wanted, given) for own in (self.poses(states), self.home_pose()[None])
-        )
-        # A coordinate that never moves can still be a little off its zero, as the tilt of a calibrated platform is.
-        is_parasitic = np.where(
-            self.movable_coordinates,
-            (misses < allowed) | (requests < allowed),
-            (misses < allowed) & (wanted == 0),
-        )
-        is_met &= (is_parasitic | (misses < _POSE_TOLERANCE)).all(axis=1)
-        return states, is_met & (self.strain(states).max(axis=1, initial=0) < LARGEST_STRAIN * self.size)
-
-    def _inverse_equations(self, commanded: CommandedPoses, is_elastic: bool = False) -> Equations:
-        """Return the equations of the inverse problem: the closure gaps, followed by the pose errors.
-
-        With `is_elastic`, the gaps are replaced by those of their combinations that the forward problem closes.
-        """
-        closing = self._forward_unknowns(None)
-
-        def equations(states: Array, rows: Array) -> tuple[Array, Array]:
-            placement = self.place(states)
-            gaps, gap_rates = placement.gaps(self.structure.variables)
-            if is_elastic:
-                closed = strongest_combinations(
-                    gap_rates[:, :, closing.moving] * closing.scale, self.mobility.rank
-                )
-                gaps, gap_rates = batch_matvec(closed, gaps), closed @ gap_rates
-            errors, rates = commanded.errors(placement, rows, self.size)
-            return np.hstack([gaps, errors]), np.hstack([gap_rates, rates])
-
-        return equations
+        if (key := given.tobytes()) not in self._inverse_solvers:
+            self._inverse_solvers[key] = InverseSolver(self, given)
+        return self._inverse_solvers[key].solve(np.where(given, poses, self.home_pose()), retry)
 
     def in_home_mode(self, states: Array) -> Array:
         """Return a mask of the closed `states` that share the reference configuration's forward assembly mode."""
         equations = closure_equations(self.structure, self.parameters, self._passive_unknowns.moving)
-        return _in_mode(self._forward_mode, equations, states)
-
-
-def _in_mode(mode: AssemblyMode, equations: Equations, states: Array) -> Array:
-    """Return a mask of the `states` at which the Jacobian of `equations` has the signs of `mode`."""
-    matching = np.ones(len(states), dtype=bool)
-    for rows in row_blocks(np.arange(len(states))):
-        matching[rows] = mode.matches(equations(states[rows], rows)[1])
-    return matching
+        return self._forward_mode.matches_at(equations, states)

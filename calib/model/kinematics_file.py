@@ -9,7 +9,7 @@ from calib.arrays import Array
 from calib.errors import InputError, counted
 from calib.files.toml_document import Section
 from calib.model.expressions import Values
-from calib.model.freedoms import RANK_TOLERANCE, coupling_of_joints
+from calib.model.freedoms import RANK_TOLERANCE, bend_angles, coupling_of_joints
 from calib.model.kinematics import Kinematics
 from calib.model.open_loops import open_loops_text
 from calib.model.reference_configuration import (
@@ -29,6 +29,10 @@ _SLIGHT_COUPLING = 0.003
 # The same holds up to this coupling, about 3°, if the rigid mechanism cannot be assembled or cannot move. A higher
 # limit would accept a file with a gross mistake.
 _LARGEST_COUPLING = 0.05
+
+# The largest angle in degrees by which a weld or a hinge may be strained. No real bearing yields so far, but a rough
+# fit may ask it to. A higher limit would accept an axis that is simply wrong. A round value chosen by judgement.
+_LARGEST_BEND = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class KinematicsFile:
         if may_be_overconstrained and (
             elastic := self._with_errors(structure, _SLIGHT_COUPLING, quickly=True)
         ):
-            return elastic
+            return self._not_overstrained(elastic)
         rigid = self._assembled(structure)
         is_sound = rigid and rigid.holds_platform() and rigid.mobility.freedoms > 0
         if (
@@ -66,7 +70,7 @@ class KinematicsFile:
             and not is_sound
             and (elastic := self._with_errors(structure, _LARGEST_COUPLING))
         ):
-            return elastic
+            return self._not_overstrained(elastic)
         rigid = self._checked(rigid, structure)
         if rigid.mobility.is_elastic:
             return self._at(replace(structure, freedoms=rigid.mobility.freedoms), rigid.home)
@@ -111,6 +115,8 @@ class KinematicsFile:
                 "equations, one for a rod, three for a ball and six for a weld"
             )
             mend = "Add the missing rods or balls, or check that [home] is not a singular pose."
+            if structure.equations > len(structure.passive):
+                mend += " If the mechanism is overconstrained, check the directions of its axes."
             raise self.document.error(
                 f"the platform can move while every sensed joint stands still: {counts}", mend, "structure"
             )
@@ -119,6 +125,19 @@ class KinematicsFile:
             raise self.document.error(
                 cause, "Correct it, or remove it to have them counted.", "structure", "freedoms"
             )
+        return self._not_overstrained(kinematics)
+
+    def _not_overstrained(self, kinematics: Kinematics) -> Kinematics:
+        """Return the `kinematics`, or raise InputError if a joint would have to bend more than a real one can."""
+        angles = bend_angles(kinematics.at_home()) if kinematics.structure.freedoms else {}
+        if max(angles.values(), default=0) > _LARGEST_BEND:
+            worst = max(angles, key=angles.__getitem__)
+            gap = kinematics.strain(kinematics.home[None]).max()
+            cause = (
+                f"the machine cannot be assembled at its home: its constraints contradict each other, so that {worst} "
+                f"stays open by {angles[worst]:.2g}° and its loops by {gap:.2g} mm"
+            )
+            raise self.document.section("home").error(cause, "Check the directions of the axes.")
         return kinematics
 
     def _not_assembled(self, structure: Structure) -> InputError:

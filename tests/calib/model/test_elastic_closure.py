@@ -79,16 +79,16 @@ def test_a_tilted_axis_does_not_change_the_degrees_of_freedom(tilt):
 
 
 def test_a_large_strain_and_a_row_out_of_reach_are_refused_with_the_open_loop():
-    with pytest.raises(calib.InputError, match=r"weld 'weld1' stays open by \d"):
-        changed(translator(), lean1=25)
+    with pytest.raises(calib.InputError, match=r"weld 'weld\d' stays open by 5°"):
+        changed(translator(), lean1=15)
     with pytest.raises(calib.InputError, match=r"line 2: .*weld 'weld\d' stays open by \d"):
         translator().forward(pd.DataFrame({"q1": [-400], "q2": [-400], "q3": [-400]}))
 
 
 def test_a_rod_that_is_too_short_is_named():
-    five_bar = machine("five-bar")
+    five_bar = changed(machine("five-bar"), rod1=-60, rod2=-60)
     with pytest.raises(calib.InputError, match="at best, rod"):
-        changed(five_bar, spacing=200).forward(pd.DataFrame({"q1": [180], "q2": [0]}))
+        five_bar.forward(pd.DataFrame({"q1": [180], "q2": [0]}))
     with pytest.raises(calib.InputError, match=r"rod '2' stays open by \d"):
         changed(five_bar, rod2=2000)
 
@@ -148,7 +148,7 @@ def test_derivatives_hold_under_strain():
 
 def test_limits_of_passive_joints_shape_the_workspace():
     limited = translator(more="[joints]\ns1 = { min = -20, max = 20 }")
-    assert calib.plan_poses(limited, count=8)["goal_y"].abs().max() <= 20.01
+    assert calib.plan_poses(limited, "pose", count=8)["goal_y"].abs().max() <= 20.01
     assert not limited.within_limits(Region.of(limited).states(np.array([[0, 0.9, 0.0]])))[0]
 
 
