@@ -44,12 +44,9 @@ def pose(machine, count, rng):
 
 
 def orientation(machine, count, rng):
-    """All three angles in most rows. The others lack one."""
     table = joints(machine, count, rng)
-    instrument, mount = Rotation.from_rotvec(rng.uniform(-0.3, 0.3, (2, 3)))
-    angles = (instrument * _tool(machine, table)[1] * mount).as_euler("xyz", degrees=True)
-    angles[1::7, 2], angles[3::7, 0] = np.nan, np.nan
-    table[ANGLES] = angles
+    instrument, mount = Rotation.random(2, random_state=rng)
+    table[["qx", "qy", "qz", "qw"]] = (instrument * _tool(machine, table)[1] * mount).as_quat()
     return table
 
 

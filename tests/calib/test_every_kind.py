@@ -18,6 +18,8 @@ from tests.machines import TEXTS, machine, perturbed
 def applies(name, kind):
     if kind == "leg-image":
         return name in ("hexapod", "orthoglide", "rotary-delta", "five-bar")
+    if kind == "orientation":
+        return name in ("hexapod", "arm", "3-rps", "3-cpu", "agile-eye", "planar-redundant")
     if kind == "encoders":
         return machine(name).kinematics.redundancy > 0
     if kind == "probe":
