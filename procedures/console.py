@@ -71,6 +71,8 @@ def show_plan(table: Any, outcome: Any, as_json: bool, plot: Path | None) -> Non
     else:
         show_table(table)
         click.echo(encodable_text(sys.stderr, str(outcome)), err=True)
+        for note in table.attrs.get("notes", ()):
+            tell(note)
     save_plot(outcome, plot)
 
 

@@ -115,8 +115,17 @@ def _arm_configurations(machine: Machine, goals: CommandedPoses, base: Array) ->
 
 
 def timed_table(machine: Machine, times: Array, states: Array) -> pd.DataFrame:
-    """Return a table of t, the joints and goal_x to goal_yaw, with the units in `attrs['units']`."""
+    """Return a table of t, the joints and goal_x to goal_yaw, with the units in `attrs['units']`.
+
+    If the machine has effects, `attrs['notes']` says that the joints do not allow for them.
+    """
     units = {"t": "s"} | {joint: machine.structure.units[joint] for joint in machine.joints}
     units |= {f"goal_{name}": unit for name, unit in POSE_UNITS.items()}
     values = np.column_stack([times, states[:, : len(machine.joints)], machine.kinematics.poses(states)])
-    return table_with_units(values, units)
+    table = table_with_units(values, units)
+    if machine.effects:
+        table.attrs["notes"] = [
+            "The planned joints do not allow for the machine's effects, such as backlash and sag. "
+            "For readings that do, give this table to 'calib ik'."
+        ]
+    return table

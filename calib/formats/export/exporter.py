@@ -92,6 +92,11 @@ def export(calibration: CalibrationToExport, target: str, update: Path | None, f
     A file that seems to belong to another machine is updated only with `force`.
     """
     require_choice("format", target, _EXPORT_FORMATS)
+    exported = _export(calibration, target, update, force)
+    return replace(exported, notes=[*exported.notes, *calibration.machine.effects.unsized_notes()])
+
+
+def _export(calibration: CalibrationToExport, target: str, update: Path | None, force: bool) -> Export:
     if target in LISTINGS:
         if update:
             raise InputError(f"{target} is written whole, not updated", "Send the output to the file.")

@@ -106,9 +106,13 @@ class Effects:
 
     def notes(self, conditions: Conditions) -> list[str]:
         """Return the `assumptions`, and a sentence on any effects that have no size yet."""
+        return self.assumptions(conditions) + self.unsized_notes()
+
+    def unsized_notes(self) -> list[str]:
+        """Return a sentence on the effects that have no size yet, if there are any."""
         unsized = listing(f"{name} of {joint}" if joint else name for name, joint in self.unsized)
         note = f"The machine file gives no size for {unsized}, so that is left out until a fit finds it."
-        return self.assumptions(conditions) + [note] * bool(self.unsized)
+        return [note] * bool(self.unsized)
 
     def assumptions(self, conditions: Conditions) -> list[str]:
         """Return a sentence for each thing that the effects need and the `conditions` do not state."""

@@ -141,6 +141,11 @@ def test_json_holds_the_effects_and_the_geometry_without_them(arm):
     assert "effects" not in json.loads(calib.export(with_effects(arm, []), "json").text)
 
 
+def test_an_export_says_that_it_leaves_out_an_effect_without_a_size():
+    machine = parse_machine(ARM + LIMITS + '[[effects]]\nname = "backlash"', "arm.toml")
+    assert "gives no size for backlash" in calib.export(machine, "json").notes[-1]
+
+
 EVERY_KIND = (
     PLANTED
     + effect("cyclic", "q3", period=23, cosine=-0.02, sine=0.01, measured=[-30, 50], repeat=360)

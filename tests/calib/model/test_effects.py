@@ -151,6 +151,21 @@ def test_a_sag_that_comes_only_from_the_payload_has_a_size():
     assert entry["size"] == pytest.approx(0.004 * np.sqrt(np.mean(forces**2)), rel=1e-3)
 
 
+def test_a_planned_motion_says_that_it_leaves_out_effects_and_ik_adds_them(cli, tmp_path):
+    backlash = '[[effects]]\nname = "backlash"\njoint = "q1"\nsize = 0.2'
+    (tmp_path / "m.toml").write_text(machine("planar-3r").text + backlash)
+    pose = machine("planar-3r").kinematics.poses(machine("planar-3r").kinematics.home[None])[0]
+    (tmp_path / "line.csv").write_text(
+        "t,x,y,yaw\n" + "".join(f"{t},{pose[0]},{pose[1] + t},{pose[5]}\n" for t in range(4))
+    )
+    planned = cli("plan", "priority", "m.toml", "line.csv", "--step", "0.05")
+    assert "give this table to 'calib ik'" in planned.stderr
+    (tmp_path / "plan.csv").write_text(planned.stdout)
+    (tmp_path / "readings.csv").write_text(cli("ik", "m.toml", "plan.csv").stdout)
+    added = calib.read_table("readings.csv")["q1"] - calib.read_table("plan.csv")["q1"]
+    assert abs(added.iloc[-1]) == pytest.approx(0.1, abs=1e-4)
+
+
 def test_effects_are_written_back_with_the_user_s_comments():
     declared = hexapod_with(EVERY_EFFECT)
     first, *others = declared.effects
