@@ -320,7 +320,7 @@ def with_values(
         else:
             document.setdefault("parameters", tomlkit.table())[name] = number
     if machine.structure.freedoms and "structure" in document:
-        document["structure"].setdefault("freedoms", machine.structure.freedoms)  # type: ignore[union-attr]
+        document["structure"].setdefault("freedoms", machine.structure.freedoms)
     if home:
         document.setdefault("home", tomlkit.table()).update(home)
     return parse_machine(tomlkit.dumps(document), machine.file)

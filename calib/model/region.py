@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -13,6 +14,7 @@ from calib.model.kinematics import Kinematics
 from calib.model.machine import Machine
 from calib.model.pointing import only_rotates
 from calib.model.rotations import RADIANS_PER_DEGREE, wrapped
+from calib.model.singularities.crossings import Standing, move_lengths, standing_of
 from calib.model.transmission import transmission_within_bounds
 
 # The constants below are all round values chosen by judgement.
@@ -41,6 +43,8 @@ _ASSUMED_SAMPLES = 100
 # gives more informative plans, but is more likely to exceed the real machine's travel.
 # The standard deviation of those states.
 _ASSUMED_SPREAD = 0.13
+# Those of them that end up further than this from the reference configuration are dropped.
+_ASSUMED_FARTHEST = 1.0
 # The travel of a serial arm's joint to either side of its home value (40° for an angle).
 _ASSUMED_JOINT_TRAVEL = 0.7
 # A coordinate lies outside [workspace] if it misses the range by this share of its width, and by this share of the
@@ -267,6 +271,10 @@ class Region:
             )
             return cls(machine, machine.joints, (low + high) / 2, (high - low) / 2)
         require_bounds(machine, assume)
+        # Near a singularity, some of the scattered states close far away or in another assembly mode.
+        strays = standing_of(kinematics, around).beyond
+        strays |= move_lengths(kinematics, kinematics.home[None], around) > _ASSUMED_FARTHEST
+        around = around if strays.all() else around[~strays]
         names, values = region_coordinates(machine, sample_workspace(machine, around).states)
         home = region_coordinates(machine, kinematics.home[None])[1][0]
         spans = (
@@ -279,6 +287,21 @@ class Region:
         ).T
         return cls(machine, names, (low + high) / 2, (high - low) / 2)
 
+    @cached_property
+    def standing(self) -> Standing:
+        """Where a sample of the region lies relative to the singularities. It holds what is in reach within the limits."""
+        machine, given = self.machine, np.isin(POSE, self.names)
+        if not machine.structure.closures:
+            return standing_of(machine.kinematics, machine.kinematics.home[None])
+        count = len(self.names)
+        inner = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, count))
+        places = np.vstack([inner, list(product((-1, 1), repeat=count))])
+        poses = np.zeros((len(places), 6))
+        poses[:, given] = self.middle + places * self.half_width
+        states = machine.kinematics.inverse(poses, given, retry=False)
+        is_inside = np.hypot(*poses[:, :2].T) <= (machine.work_radius or np.inf)
+        return standing_of(machine.kinematics, states[is_inside & machine.within_limits(states)])
+
     def states(self, places: Array) -> Array:
         """Return the states at `places` (rows, names).
 
@@ -287,6 +310,8 @@ class Region:
         """
         kinematics, values = self.machine.kinematics, self.middle + places * self.half_width
         states = values if self.names == self.machine.joints else states_at(self.machine, self.names, values)
+        if self.standing.beyond.any():  # Only then is this worth its time. It finds what a determinant's sign misses.
+            states[standing_of(kinematics, states).beyond] = np.nan
         unsafe = (self.machine.obstacles.touched(kinematics.place(states)) != "") | ~is_dextrous(
             self.machine, states
         )
@@ -307,8 +332,8 @@ class Region:
             (1 + (readings - high) / scales)[:, np.isfinite(high)],
         ]
         if states.shape[1] > kinematics.sensed:
-            is_limited = np.isfinite(self.machine.state_limits()).any(axis=0)
-            is_limited[: kinematics.sensed] = False
+            is_passive = np.arange(states.shape[1]) >= kinematics.sensed
+            is_limited = is_passive & np.isfinite(self.machine.state_limits()).any(axis=0)
             loads.append((1 + 4 * self.machine.beyond_limits(states) / kinematics.scales)[:, is_limited])
         if self.machine.work_radius and self.names[:2] == ["x", "y"]:
             loads.append(

@@ -6,6 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import calib
+from calib.dynamics.frame_motion import MachineMotion
 from calib.model.machine_file import parse_machine
 from calib.model.region import Region
 from tests import closed_form as cf
@@ -233,3 +234,30 @@ def test_overconstrained_machines_with_hinges_of_two_balls_fit_to_the_noise(case
 def test_a_frame_must_be_named_before_it_is_used():
     with pytest.raises(calib.InputError, match="'side2' is not a transform"):
         parse_machine(translator().text.replace('"side1 tx', '"side2 tx'), "m.toml")
+
+
+def test_a_redundant_sensor_on_an_overconstrained_machine_shares_the_correction():
+    rng = np.random.default_rng(4)
+    text = translator().text.replace('"q3"]', '"q3", "s1"]').replace('"yaw", "s1",', '"yaw",')
+    nominal = parse_machine(text, "pcr.toml")
+    real = with_errors(nominal, np.random.default_rng(5))
+    assert (real.kinematics.redundancy, real.kinematics.mobility.is_elastic) == (1, True)
+    plain = with_errors(translator(), np.random.default_rng(5)).kinematics
+    states = plain.forward(readings(rng, 5).to_numpy())
+    sensed = states[:, [0, 1, 2, 9]]
+    assert real.kinematics.poses(real.kinematics.forward(sensed)) == pytest.approx(
+        plain.poses(states), abs=0.01
+    )
+    corrected = real.kinematics.forward(sensed + np.array([0, 0, 0, 1]))[:, 3]
+    assert (abs(corrected - sensed[:, 3] - 0.5) < 0.4).all()
+
+
+def test_accelerations_keep_a_weld_closed():
+    kinematics, step = translator((1, 4, 1)).kinematics, 1e-3
+    rates, accelerations = np.array([[100.0, -60, 30]]), np.array([[200.0, 500, -300]])
+    before, now, after = (
+        kinematics.forward(10 + rates * t + accelerations * t**2 / 2) for t in (-step, 0, step)
+    )
+    moving = MachineMotion(kinematics, now, rates, accelerations)
+    found = np.array([moving._accelerations[name] for name in kinematics.structure.variables]).T
+    assert found == pytest.approx((before - 2 * now + after) / step**2, abs=0.01)
