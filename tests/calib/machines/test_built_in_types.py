@@ -3,14 +3,18 @@
 Each closed form takes `p`, which maps parameter names to values. It holds for any main dimensions, with perfect axes.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
+from calib.model.chains import TRANSFORMS, parse_chain
 from calib.model.machine_file import with_values
+from calib.model.structure import Placement
 from tests import closed_form as cf
-from tests.machines import machine
+from tests.machines import machine, states
 
 LEGS = (1, 2, 3)
 
@@ -143,9 +147,9 @@ def test_the_mobility_is_the_known_one_and_the_whole_workspace_is_within_the_lim
     assert (mobility.freedoms, mobility.idle, mobility.redundant_constraints) == (freedoms, 0, redundant)
     spans = [sorted(set(subject.workspace.get(name, [0]))) for name in cf.POSE]
     corners = np.stack(np.meshgrid(*spans), axis=-1).reshape(-1, 6).astype(float)
-    states = subject.kinematics.inverse(corners, np.isin(cf.POSE, list(subject.workspace)))
-    assert not np.isnan(states).any()
-    assert subject.within_limits(states).all()
+    reached = subject.kinematics.inverse(corners, np.isin(cf.POSE, list(subject.workspace)))
+    assert not np.isnan(reached).any()
+    assert subject.within_limits(reached).all()
 
 
 def test_the_3_pcr_has_the_joint_values_of_li_and_xus_design():
@@ -170,8 +174,8 @@ def test_the_limits_of_the_3_pcrs_cylindrical_joints_give_the_published_volume()
     subject, low, high = machine("3-pcr"), [-120, -120, -650], [120, 120, -50]
     poses = np.zeros((2048, 6))
     poses[:, :3] = qmc.scale(qmc.Sobol(3, seed=0).random(len(poses)), low, high)
-    states = subject.kinematics.inverse(poses, np.arange(6) < 3, retry=False)
-    inside = subject.within_limits(states) & ~np.isnan(states[:, 0])
+    reached = subject.kinematics.inverse(poses, np.arange(6) < 3, retry=False)
+    inside = subject.within_limits(reached) & ~np.isnan(reached[:, 0])
     assert inside.mean() * np.prod(np.subtract(high, low)) / 1e9 == pytest.approx(0.0143, rel=0.02)
 
 
@@ -179,3 +183,49 @@ def test_the_3_cpu_has_the_joint_values_of_callegaris_design():
     angles = Rotation.from_euler("XYZ", [20, 20, -5], degrees=True).as_euler("xyz", degrees=True)
     joints = machine("3-cpu").inverse(pd.DataFrame([angles], columns=cf.POSE[3:]))
     np.testing.assert_allclose(joints, [[472.801, 557.493, 563.496]], atol=5e-4)
+
+
+def with_every_error(structure):
+    """Return the structure with three shifts and three turns of error on both sides of each joint, and their names."""
+    names = []
+
+    def errors():
+        names.extend([f"error{len(names)}_{step}" for step in TRANSFORMS])
+        return parse_chain(" ".join(f"{t}({n})" for t, n in zip(TRANSFORMS, names[-6:], strict=True))).steps
+
+    def loosened(chain):
+        steps = errors()
+        for step in chain.steps:
+            is_joint = step.argument.derivatives.keys() & structure.variables
+            steps += (*errors(), step, *errors()) if is_joint else (step,)
+        return chain._replace(steps=steps)
+
+    closures = tuple(own._replace(start=loosened(own.start), end=loosened(own.end)) for own in structure.closures)
+    return replace(structure, closures=closures), names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", CLOSED_FORMS)
+def test_the_parameters_can_express_any_small_error_of_any_link(kind):
+    subject = machine(kind)
+    structure, errors = with_every_error(subject.structure)
+    free = [name for name, p in subject.settings.items() if not p.fixed]
+    visited = states(subject, 30, np.random.default_rng(0))
+    placement = Placement(structure, dict.fromkeys(errors, 0.0) | cf.values(subject), visited)
+    by_passive = placement.twist(placement.platform, structure.passive)
+    closing = by_passive @ np.linalg.pinv(placement.gaps(structure.passive)[1])
+    own, any_error = (np.vstack(closing @ placement.gaps(names)[1]) for names in (free, errors))
+    left = any_error - own @ np.linalg.lstsq(own, any_error, rcond=1e-10)[0]
+    assert np.abs(any_error).max() > 1
+    assert np.abs(left).max() < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", CLOSED_FORMS)
+@pytest.mark.parametrize("scale", [0.1, 4])
+def test_a_machine_of_another_size_is_assembled_in_the_same_way(kind, scale):
+    example = machine(kind)
+    lengths = {name: scale * p.value for name, p in example.settings.items() if p.unit == "mm"}
+    resized = with_values(example, lengths, {"z": scale * example.kinematics.home_pose()[2]})
+    factors = [scale if example.structure.units[name] == "mm" else 1 for name in example.structure.variables]
+    np.testing.assert_allclose(resized.kinematics.home, example.kinematics.home * factors, atol=1e-5)
