@@ -1,6 +1,7 @@
 from .api.analysis import dextrous_workspace as dextrous_workspace
 from .api.analysis import error_budget as error_budget
 from .api.analysis import show as show
+from .api.assemblies import find_assemblies as find_assemblies
 from .api.camera import camera_intrinsics as camera_intrinsics
 from .api.camera import camera_pose as camera_pose
 from .api.camera import find_edges as find_edges
@@ -27,6 +28,7 @@ from .errors import DeviceError as DeviceError
 from .errors import FitError as FitError
 from .errors import InputError as InputError
 from .errors import RejectedError as RejectedError
+from .errors import SingularityWarning as SingularityWarning
 from .model.machine import Machine as Machine
 from .model.machine_file import load_machine as load_machine
 from .results.dynamics_result import DynamicsResult as DynamicsResult

@@ -222,6 +222,26 @@ class RejectedError(CalibError):
     exit_code = 1
 
 
+class SingularityWarning(UserWarning):
+    """A pose, a path or a log lies near or beyond a singularity, where the machine does not hold its platform.
+
+    The message names the file and the line. To refuse such input, turn the warning into an exception with
+    ``warnings.simplefilter("error", calib.SingularityWarning)``.
+
+    Examples
+    --------
+    This hexapod is singular at a yaw of 90°:
+
+    >>> import warnings
+    >>> import pandas as pd
+    >>> machine = calib.load_machine("sample_data/hexapod-simulated/machine.toml")
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     joints = machine.inverse(pd.DataFrame({"x": [0], "y": [0], "z": [388], "yaw": [100]}))
+    >>> caught[0].category is calib.SingularityWarning
+    True
+    """
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that suggests the choice nearest to a misspelt `word`, or else lists the choices."""
     by_lower = {choice.lower(): choice for choice in choices}

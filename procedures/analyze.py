@@ -64,6 +64,18 @@ def workspace(machine: Path, plot: Path | None, as_json: bool, **keywords: Any) 
         raise SystemExit(1)
 
 
+@command.command("assemblies")
+@click.argument("machine", type=options.PATH)
+@click.option("--at", default="", metavar="PLACE", help="Joints or a pose, as 'q1=10,q2=5'; else the home.")
+@options.as_json
+def assemblies(machine: Path, at: str, as_json: bool) -> None:
+    """Every pose that the same joints can mean, and how the platform can move. MACHINE may be a result.
+
+    Example: calib analyze assemblies machine.toml --at q1=420,q2=450
+    """
+    console.show_summary(calib.find_assemblies(machine, at=at), as_json)
+
+
 @command.command("damping")
 @click.argument("machine", type=options.PATH)
 @options.start

@@ -1,13 +1,14 @@
 """The `calib` command. Command modules import heavy libraries only when they run."""
 
 import os
+import warnings
 from importlib import import_module
 from typing import Any
 
 import click
 
 import calib
-from calib.errors import CalibError
+from calib.errors import CalibError, SingularityWarning
 from procedures import console
 
 _COMMANDS = (
@@ -17,11 +18,27 @@ _COMMANDS = (
 
 
 class _ErrorReportingGroup(click.Group):
-    """A command group that turns a CalibError into a one-line message and that error's exit code."""
+    """A command group that turns a CalibError into a one-line message and that error's exit code.
+
+    A SingularityWarning becomes a one-line message too.
+    """
 
     def invoke(self, ctx: click.Context) -> Any:
+        show_other, told = warnings.showwarning, set()
+
+        def show_warning(
+            message: Warning | str, category: type[Warning], *rest: Any, **keywords: Any
+        ) -> None:
+            if not issubclass(category, SingularityWarning):
+                show_other(message, category, *rest, **keywords)
+            elif str(message) not in told:
+                told.add(str(message))
+                console.tell(f"Warning: {message}")
+
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings(action="always", category=SingularityWarning):
+                warnings.showwarning = show_warning
+                return super().invoke(ctx)
         except CalibError as error:
             console.tell(f"Error: {error}")
             ctx.exit(error.exit_code)

@@ -24,6 +24,7 @@ def command(folder: Path, log: Path, period: float | None, decimal: DecimalMark 
     """
     result = calib.load_result(folder)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # the notes say the same
+        warnings.simplefilter("default", calib.SingularityWarning)
         forces = calib.predict(result, calib.read_table(log, decimal=decimal), period=period)
     console.show_table(forces)
     for note in forces.attrs["notes"]:

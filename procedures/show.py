@@ -15,7 +15,7 @@ from procedures import console, options
 )
 @options.as_json
 def command(machine: Path, plot: Path | None, as_json: bool) -> None:
-    """Draw a machine and its workspace, and count its freedoms and sensors.
+    """Draw a machine and its workspace, and describe its motions and singularities.
 
     Example: calib show machine.toml
     """

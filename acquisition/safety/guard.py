@@ -10,7 +10,9 @@ from calib.arrays import Array
 from calib.errors import InputError
 from calib.model.commanded_poses import POSE
 from calib.model.machine import Machine
-from calib.model.region import is_dextrous, nearly_singular
+from calib.model.region import is_dextrous
+from calib.model.singularities.crossings import along, standing_of
+from calib.model.singularities.hold import NEAR
 from calib.model.tensions import ROUNDING_SLACK
 
 # How far (mm or degrees) a pose or a joint may pass a limit. Commanded poses are rounded to 0.01, so without slack
@@ -104,11 +106,17 @@ class Guard:
         yield "the machine cannot reach", np.isnan(states[:, 0])
         for joint, beyond in zip(machine.structure.variables, machine.beyond_limits(states).T, strict=True):
             yield f"{joint} passes its limit", beyond > _LIMIT_SLACK
-        if machine.structure.closures and not machine.kinematics.redundancy:
-            yield "the machine crosses a singularity", ~machine.kinematics.in_home_mode(states)
+        kinematics = machine.kinematics
+        # Each pose gets the move that leads to it, and the first one a move that stays where it is.
+        passage = along(kinematics, np.vstack([states[:1], states])[None], kinematics.controlled(self.axes))
+        yield "the machine crosses a singularity", passage.crosses
+        if machine.structure.closures and not kinematics.redundancy:
+            yield "the machine is beyond a singularity", ~kinematics.in_home_mode(states)
+        if len(states) == 1:  # No move says how the machine gets there.
+            yield "the machine is beyond a singularity", standing_of(kinematics, states).beyond
         yield "a cable goes slack or is overloaded", ~machine.cables.hold(states, ROUNDING_SLACK)
         if in_workspace:
-            yield "the machine is nearly singular", nearly_singular(machine.kinematics, states)
+            yield "the machine is near a singularity", passage.least < NEAR
             yield "the transmission leaves its bounds", ~is_dextrous(machine, states)
 
     def require(self, path: Sequence[Array], in_workspace: bool = True) -> None:

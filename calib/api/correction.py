@@ -16,6 +16,7 @@ from calib.formats.correction.notes import configuration_notes, table_notes
 from calib.formats.correction.poses import PoseCorrector
 from calib.model.commanded_poses import POSE_UNITS
 from calib.model.effects.conditions import TEMPERATURES
+from calib.model.singularities import cautions as singularities
 from calib.model.table_configurations import commanded_pose_prefix, pose_columns, require_reach, stacked_poses
 from calib.results.for_export import cautions_before_use
 from calib.results.geometry_result import Result
@@ -69,6 +70,8 @@ def correct(result: ResultLike, poses: pd.DataFrame, *, force: bool = False) -> 
     -----
     UserWarning
         If the result is simulated, or its verdict is not "good".
+    SingularityWarning
+        If a pose is near or beyond a singularity.
 
     See Also
     --------
@@ -103,6 +106,7 @@ def corrected_table(result: Result, poses: pd.DataFrame) -> pd.DataFrame:
     states, readings = corrector.solve(wanted, conditions)
     commanded = corrector.poses_to_command(wanted, states, readings)
     require_reach(commanded[:, 0], table, columns)
+    singularities.warn(singularities.table_cautions(kinematics, states, table))
     corrected = table_with_units(commanded, POSE_UNITS, poses.index)
     corrected.attrs["notes"] = [
         *table_notes(corrector, conditions),
@@ -155,7 +159,7 @@ def correct_program(
     ------
     InputError
         If the result is not of a geometry, an argument is wrong, or a move is out of reach or beyond a joint limit.
-        Also if a line cannot be corrected: arcs, inches, relative moves, changes of coordinates, tool compensation,
+        Also if a move crosses a singularity, or a line cannot be corrected: arcs, inches, relative moves, changes of coordinates, tool compensation,
         cycles, subprograms, expressions, and codes that change the geometry. The error names the line.
     RejectedError
         If the result is rejected and `force` is False.
@@ -164,6 +168,8 @@ def correct_program(
     -----
     UserWarning
         For each caution about the result, and each assumption, that the command would print.
+    SingularityWarning
+        If the program starts beyond a singularity, or a move comes near one.
 
     See Also
     --------

@@ -106,7 +106,7 @@ def plan_path(
     ------
     InputError
         If a file or an argument is wrong, or a joint's top rate or acceleration is not known. Also if `start` or
-        `goal` is out of reach, past a limit, nearly singular or in touch with an obstacle.
+        `goal` is out of reach, past a limit, near a singularity or in touch with an obstacle.
     RejectedError
         If the search finds no free path that the drives can follow, or `machine` or `dynamics` is a rejected result.
 
@@ -146,6 +146,8 @@ def plan_path(
     require_seed(seed)
     if not (timed := planner.best(searches[search], seed, progress or ignore_progress)):
         cause = "the search finds no free path" + " that the drives can follow" * bool(load)
+        if direct := planner.direct_objection():
+            cause += f", and a part of the straight one {direct}"
         raise RejectedError(
             cause,
             "Check --effort against friction and weight. " * bool(load)

@@ -24,6 +24,8 @@ from calib.errors import InputError, listing
 from calib.model.column_names import header_keys, with_source_of
 from calib.model.commanded_poses import POSE
 from calib.model.machine import Machine
+from calib.model.singularities.cautions import warn
+from calib.model.singularities.commanded import commanded_pose_cautions
 from calib.model.table_configurations import OutOfReach
 from calib.tables.reader import column_key, read_sources
 from calib.tables.table import Table, TableLike, distinct_tables
@@ -106,6 +108,8 @@ def taking_tables(
                     table.notes.append(note)
                 if conversion := advice_for([index], lambda found: found.has_orientation):
                     advice.append(f"{table.name}: {note} {conversion}")
+        for table in tables if need == "measurements" else ():
+            warn(commanded_pose_cautions(machine.kinematics, table))
         origins = [
             Origin(
                 [files[n] for n in indices_of([index])],

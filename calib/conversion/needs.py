@@ -1,12 +1,13 @@
 """Which columns each command needs, and whether a table has them."""
 
+import warnings
 from collections.abc import Collection
 from typing import Literal
 
 import pandas as pd
 
 from calib.conversion.our_columns import our_columns
-from calib.errors import InputError
+from calib.errors import InputError, SingularityWarning
 from calib.model.column_names import header_keys
 from calib.model.commanded_poses import ANGLES, AXES, POSE
 from calib.model.machine import Machine
@@ -57,7 +58,8 @@ def reaches_poses(machine: Machine, frame: pd.DataFrame) -> bool:
     """Return whether the machine can reach most of the first poses in a table."""
     tried = frame.head(_TRIED_POSES)
     try:
-        machine.inverse(tried)
+        with warnings.catch_warnings(action="ignore", category=SingularityWarning):
+            machine.inverse(tried)
     except InputError as error:
         return isinstance(error, OutOfReach) and 2 * len(error.lines) < len(tried)
     return True

@@ -30,6 +30,7 @@ from calib.dynamics.smoothing import (
 )
 from calib.errors import InputError
 from calib.model.machine import Machine
+from calib.model.singularities.cautions import check_log
 from calib.model.table_configurations import require_reach
 
 # The number of samples that are filtered together. Longer pieces need more memory for the regressor, and shorter ones
@@ -172,7 +173,8 @@ def solved_motion(
 ) -> Motion:
     """Return the motion for the joints' readings, rates and accelerations, each (rows, joints) in mm or degrees.
 
-    The passive joints are solved for. A reading that is out of reach raises an error that names its row of the log.
+    The passive joints are solved for. A reading that is out of reach raises an error that names its row of the log,
+    and so does a motion that runs into a singularity.
     """
     kinematics, readings = machine.kinematics, derivatives[0]
     states = readings
@@ -185,6 +187,7 @@ def solved_motion(
         states = kinematics.track(readings, np.nan_to_num(start), kinematics.parameters) + 0 * start
         if (lost := np.isnan(states[:, 0])).any():
             states[lost] = kinematics.forward(readings[lost])
+        check_log(kinematics, states, log.table, log.rows[np.searchsorted(log.times[:-1], times)])
     if (lost := np.isnan(states[:, 0])).any():
         rows, first = np.unique(np.searchsorted(log.times[:-1], times[lost]), return_index=True)
         shown = dict(zip(machine.joints, readings[lost][first].T, strict=True))

@@ -18,6 +18,7 @@ from calib.model.kinematics import Kinematics
 from calib.model.obstacles import Obstacles
 from calib.model.parasitic_motion import parasitic_notes
 from calib.model.reference_configuration import without_whole_turns
+from calib.model.singularities.cautions import table_cautions, warn
 from calib.model.structure import Structure
 from calib.model.table_configurations import (
     commanded_pose_prefix,
@@ -192,6 +193,11 @@ class Machine:
             If the table has no rows, if a joint's column is missing or has the wrong unit, if one of its cells is
             empty or not a number, or if the machine cannot be assembled at a row.
 
+        Warns
+        -----
+        SingularityWarning
+            If a pose is near or beyond a singularity, or successive rows run into one.
+
         Examples
         --------
         >>> machine = calib.load_machine("sample_data/hexapod-simulated/machine.toml")
@@ -208,6 +214,7 @@ class Machine:
         if self.effects:
             states = self.effects.true_states(readings, states, conditions)
             require_reach(states[:, 0], rows, dict(zip(self.joints, readings.T, strict=True)))
+        warn(table_cautions(self.kinematics, states, rows, from_joints=True))
         poses = self.effects.grown(self.kinematics.poses(states), conditions)
         return self._with_notes(table_with_units(poses, POSE_UNITS, table.index), rows, conditions)
 
@@ -243,6 +250,12 @@ class Machine:
             If the table has no rows, if a needed column is missing or has the wrong unit, if a cell is empty or
             not a number, if a quaternion does not have length 1, or if a pose is out of reach.
 
+        Warns
+        -----
+        SingularityWarning
+            If a pose is near or beyond a singularity, so that its joints can mean another pose. In a table with the
+            time ``t``, also if the move between two rows crosses one.
+
         Examples
         --------
         >>> import pandas as pd
@@ -263,6 +276,7 @@ class Machine:
         conditions = self.effects.conditions_in(rows, states[:, : len(self.joints)])
         readings = self.effects.readings_at(states, conditions)
         require_reach(readings.sum(axis=1), rows, columns)
+        warn(table_cautions(self.kinematics, states, rows))
         units = {name: self.structure.units[name] for name in self.joints}
         reached = self.effects.grown(self.kinematics.poses(states), conditions)
         rows.notes += parasitic_notes(reached, wanted, given) + self.cables.notes(states)

@@ -29,14 +29,16 @@ def in_intended_mode(
 
     if not (structure.closures and held.any()) or (at_home := motions_at(home)) <= len(structure.joints):
         return starts
-    commanded = CommandedPoses(poses_of(Placement(structure, parameters, home[None])), held)
+    own, scattered = (poses_of(Placement(structure, parameters, states)) for states in (home[None], starts))
+    commanded = CommandedPoses(np.where(held, own, scattered), np.ones(6, dtype=bool))
 
     def equations(states: Array, rows: Array) -> tuple[Array, Array]:
         placement = Placement(structure, parameters, states)
         gaps, gap_rates = placement.gaps(structure.variables)
-        errors, rates = commanded.errors(placement, 0 * rows, size)
+        errors, rates = commanded.errors(placement, rows, size)
         return np.hstack([gaps, errors]), np.hstack([gap_rates, rates])
 
-    states, residual = solve(equations, SolverUnknowns(np.arange(len(home)), scales, 0 * scales), starts)
+    unknowns = SolverUnknowns(np.arange(len(home)), scales, np.zeros(len(home)))
+    states, residual = solve(equations, unknowns, np.tile(home, (len(starts), 1)))
     closed = states[residual < CLOSURE_TOLERANCE]
     return closed if len(closed) and motions_at(closed[0]) < at_home else starts

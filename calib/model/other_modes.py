@@ -63,18 +63,23 @@ def other_assemblies(kinematics: Kinematics, readings: Array) -> list[Array]:
     for state in without_whole_turns(
         structure, states[residual < kinematics.closure_tolerance], kinematics.middle
     ):
-        if not _has_same_pose(kinematics, np.array(found), state).any():
+        if not same_poses(kinematics, np.array(found), state[None]).any():
             found.append(state)
     return found[1:]
 
 
-def _has_same_pose(kinematics: Kinematics, states: Array, other: Array) -> Array:
-    """Return a mask of the `states` that put the platform where `other` does. Passive angles need not be unique."""
-    placement = kinematics.place(np.vstack([other, states]))
-    frames = np.dstack(
+def platform_frames(kinematics: Kinematics, states: Array) -> Array:
+    """Return the platform's axes and its origin in units of the machine's size, (rows, 3, 4)."""
+    placement = kinematics.place(states)
+    return np.dstack(
         [placement.rotation(placement.platform), placement.position(placement.platform) / kinematics.size]
     )
-    return np.asarray(np.abs(frames[1:] - frames[0]).max(axis=(1, 2)) < _SAME_SOLUTION)
+
+
+def same_poses(kinematics: Kinematics, states: Array, others: Array) -> Array:
+    """Return a mask of the `states` that put the platform where `others` do. Passive angles need not be unique."""
+    apart = platform_frames(kinematics, states) - platform_frames(kinematics, others)
+    return np.asarray(np.abs(apart).max(axis=(1, 2)) < _SAME_SOLUTION)
 
 
 def states_of_variants(

@@ -310,7 +310,9 @@ class Region:
         """
         kinematics, values = self.machine.kinematics, self.middle + places * self.half_width
         states = values if self.names == self.machine.joints else states_at(self.machine, self.names, values)
-        if self.standing.beyond.any():  # Only then is this worth its time. It finds what a determinant's sign misses.
+        if (
+            self.standing.beyond.any()
+        ):  # Only then is this worth its time. It finds what a determinant's sign misses.
             states[standing_of(kinematics, states).beyond] = np.nan
         unsafe = (self.machine.obstacles.touched(kinematics.place(states)) != "") | ~is_dextrous(
             self.machine, states

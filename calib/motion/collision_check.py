@@ -10,7 +10,9 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.model.machine import Machine
-from calib.model.region import is_dextrous, nearly_singular, states_at
+from calib.model.region import is_dextrous, states_at
+from calib.model.singularities.crossings import along
+from calib.model.singularities.hold import NEAR
 from calib.model.tensions import ROUNDING_SLACK
 
 # The number of samples with which the check for contact starts, before it adds more near obstacles. Limits and
@@ -70,8 +72,8 @@ class CollisionScene:
             return "is out of reach, or beyond a singularity"
         if (past := self._past_limits(states).max(axis=0)).max() > 1e-9:
             return f"is past the limit of {machine.structure.variables[past.argmax()]}"
-        if nearly_singular(machine.kinematics, states).any():
-            return "is nearly singular"
+        if (along(machine.kinematics, states[None]).least < NEAR).any():
+            return "is at or near a singularity"
         if not is_dextrous(machine, states).all():
             return "breaks the bounds on transmission"
         if not machine.cables.hold(states, ROUNDING_SLACK).all():

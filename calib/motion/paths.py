@@ -142,6 +142,11 @@ class PathSearch:
                     return timed
         return None
 
+    def direct_objection(self) -> str:
+        """Return why the straight path to the nearest goal may not be taken, as the end of a sentence, or ''."""
+        travel = min(self.goals - self.start, key=lambda own: float(np.linalg.norm(own)))
+        return self.scene.objection(lambda shares: self.start + np.outer(shares, travel))
+
     def _verified_path(self, point: Array) -> TimedPath | None:
         """Return one particle's path, slowed until it keeps the force limits, or None if it fails the full check."""
         segments = self.segments(point)

@@ -10,7 +10,8 @@ from calib.errors import InputError
 from calib.model.commanded_poses import POSE_UNITS
 from calib.model.effects.kinds import Backlash
 from calib.model.machine import Machine
-from calib.model.region import Region, nearly_singular, region_coordinates, states_at
+from calib.model.region import Region, region_coordinates, states_at
+from calib.model.singularities.hold import nearly_singular
 from calib.motion.joint_travel import approach_cells
 
 # The constants below are all round values chosen by judgement.

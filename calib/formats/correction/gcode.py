@@ -17,6 +17,7 @@ from calib.files.text import decode, read_bytes
 from calib.formats.correction.notes import program_notes
 from calib.formats.correction.pieces import Piece, split
 from calib.formats.correction.poses import PoseCorrector
+from calib.formats.correction.singularities import check_singularities
 from calib.formats.correction.toolpath import Toolpath
 from calib.model.machine import Machine
 
@@ -152,6 +153,7 @@ def correct_program(
         raise InputError(
             cause, "Remove it, and keep the setting of the measurements.", file, state.backlash_lines[0]
         )
+    check_singularities(corrector, path, file, np.array([move.line for move in moves]))
     for move, pieces in zip(moves, split(corrector, path, options.tolerance), strict=True):
         lines[move.line - 1] = "\n".join(_corrected_lines(move, pieces, offset, given))
         take_ups += sum(piece.is_take_up for piece in pieces)

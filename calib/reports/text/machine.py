@@ -3,6 +3,7 @@
 from calib.errors import counted
 from calib.files.records import Record
 from calib.reports.text.formatting import aligned_columns, format_number, paragraphs
+from calib.reports.text.mobility import mobility_lines, singularity_lines
 
 
 def effect_label(name: str, joint: str | None) -> str:
@@ -45,12 +46,15 @@ def machine_summary(record: Record) -> str:
             f"Freedoms: {record['freedoms']} ({', '.join(record['coordinates'])}). Sensors: "
             f"{record['sensors']}. Redundancy: {record['redundancy']}.",
             f"{counted(record['rods'], 'rod')}, {counted(record['balls'], 'ball')}, "
-            f"{counted(record['passive'], 'passive joint')}; {record['free']} of "
+            + f"{counted(record['welds'], 'weld')}, " * bool(record["welds"])
+            + f"{counted(record['passive'], 'passive joint')}; {record['free']} of "
             f"{counted(record['parameters'], 'parameter')} free.",
             f"Home: {values(record['home_pose'])}",
             f"  at {values(record['home_joints'])}",
             f"Workspace: {spans}",
         ],
+        mobility_lines(record),
+        singularity_lines(record),
         aligned_columns([("effect", "size", ""), *effects], "<><") if effects else [],
         _cable_lines(record["cables"]) if record["cables"] else [],
         record["notes"],
