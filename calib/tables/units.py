@@ -27,7 +27,7 @@ _SPELLINGS = {
     "N": {1.0: "N", 1000.0: "kN"},
     "N·m": {1.0: "N·m Nm N.m N*m", 1e-3: "mN·m mNm Nmm"},
     "px": {1.0: "px pixel pixels"},
-    "kg": {1.0: "kg", 1e-3: "g"},
+    "kg": {1.0: "kg", 1e-3: "g", 0.45359237: "lb lbs"},
 }
 _EXACT = {
     word: (unit, factor)

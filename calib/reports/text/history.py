@@ -40,7 +40,9 @@ def history_summary(record: Record) -> str:
             places = decimals_for_std(max(stds) or max(abs(value or 0) for value in values) / 10)
             marks = [" ", *("*" if name in step["changed"] else " " for step in record["steps"])]
             cells = ("- " if values[n] is None else f"{values[n]:z.{places}f}{marks[n]}" for n in columns)
-            rows.append((name, *cells, f"{stds[-1]:.{places}f}", series["unit"]))
+            # An effect that a fit took over from its machine file has no error bar, and is not known exactly.
+            std = f"{stds[-1]:.{places}f}" if stds[-1] or title == "parameter" else ""
+            rows.append((name, *cells, std, series["unit"]))
         return aligned_columns(rows, "<" + ">" * (len(columns) + 1) + "<")
 
     effects = record["effects"]

@@ -170,8 +170,8 @@ def _compliances(situations: Sequence[Situation]) -> Iterator[Family]:
             (loads[joint] * levers * further).std(axis=0) > least * further.std() + 1e-12
         )
         if own.any() or carried.any():
-            names = [tuple(np.array(points)[marked].tolist()) for marked in (own, carried)]
-            effect = Compliance(joint, np.zeros(own.sum() + carried.sum()), *names, reference)
+            at_own, at_payload = (tuple(np.array(points)[marked].tolist()) for marked in (own, carried))
+            effect = Compliance(joint, np.zeros(own.sum() + carried.sum()), at_own, at_payload, reference)
             shapes = np.hstack([loads[joint][:, own], loads[joint][:, carried] * further])
             yield _compliance_family(effect, shapes / scale, np.concatenate([levers[own], levers[carried]]))
 

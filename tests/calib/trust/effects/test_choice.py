@@ -64,6 +64,18 @@ def test_a_declared_effect_is_used_if_it_has_a_size_and_fitted_if_not():
     assert total.sizes == pytest.approx([0.2], abs=0.03)
 
 
+@pytest.mark.slow
+def test_history_gives_no_error_bar_for_an_effect_that_was_not_fitted(tmp_path):
+    table = with_backlash(np.random.default_rng(1))[1]
+    declared = declaring("hexapod", 'name = "backlash"\njoint = "q2"\nsize = 0.2')
+    folders = [tmp_path / name for name in ("first", "second")]
+    for folder in folders:
+        calib.fit(declared, table, validate=False).save(folder, report=False)
+    lines = str(calib.history(*folders)).splitlines()
+    (line,) = (own for own in lines if own.startswith("backlash of q2"))
+    assert [float(word) for word in line.split()[3:-1]] == [0.2, 0.2]
+
+
 def test_an_effect_that_is_asked_for_but_absent_has_honest_error_bars():
     rng = np.random.default_rng(2)
     result = calib.fit(machine("hexapod"), table_of(true_run("hexapod", rng, 40), rng), effects="backlash")

@@ -60,6 +60,13 @@ def test_a_leg_gauge_stays_where_it_was_set_while_the_machine_warms():
     assert calib.fit(creeping, table, validate=False).rms["before"] < 1e-3
 
 
+def test_convert_gives_a_payload_in_kilograms():
+    table = pd.DataFrame({"q1": [1.0], "q2": 2.0, "q3": 3.0, "payload [lb]": 10})
+    assert calib.convert(machine("linear-delta"), table)["payload"].tolist() == pytest.approx(
+        [4.536], abs=1e-3
+    )
+
+
 @pytest.mark.parametrize(("unit", "value"), [("°F", 86), ("degF", 86), ("K", 303.15), ("°C", 30)])
 def test_convert_gives_temperatures_in_celsius(unit, value):
     table = pd.DataFrame({"q1": [1.0], "q2": 2.0, "q3": 3.0, f"Room ({unit})": value})
