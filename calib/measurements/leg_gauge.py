@@ -57,6 +57,7 @@ class LegGauge(Measurement):
     def _solve_configurations(self) -> tuple[Array, Array]:
         self._rods = self.machine.structure.rods
         self._legs = self.table.choices("leg", [rod.name for rod in self._rods])
+        self.machine.structure.require_straight_rods("a leg gauge", self.machine.file)
         self._axes = self.table.choices("axis", AXES)
         labels, setups = self._label_groups("setup")
         gauges, self._gauges = np.unique(

@@ -252,6 +252,7 @@ def judge_for(
         cause = (
             "tolerances need a proof, and that needs a platform that translates on rods with one drive each"
         )
-        cause += ", straight and without tension limits" * bool(legs and machine.cables)
+        if machine.cables or not all(rod.is_plain for rod in machine.structure.rods):
+            cause += ", and no pulleys, eyelets, starting point or tension limits"
         raise InputError(cause, "Leave out --sigmas for a sampled answer.", machine.file)
     return sampled

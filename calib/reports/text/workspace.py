@@ -10,7 +10,11 @@ def workspace_summary(record: Record) -> str:
     shape, (low, high) = ("line", "square", "cube")[len(record["coordinates"]) - 1], record["transmission"]
     centre = dict(zip(record["coordinates"], record["centre"], strict=True)) | record["at"]
     unit = POSE_UNITS[record["coordinates"][0]]
-    why = "that needs rods with one drive each" if unit == "mm" else "there is no proof for angles"
+    why = (
+        "that needs plain rods with one drive each, and no [cables]"
+        if unit == "mm"
+        else "there is no proof for angles"
+    )
     lines = [
         f"{record['machine']}: transmission factors from {low:g} to {high:g}, within the joints' limits",
         f"Largest {shape}: edge {record['edge']:.3f} {unit}, centre "
