@@ -62,30 +62,33 @@ def _rod_pieces(placement: Placement, rod: Closure) -> list[Piece]:
 def _links(placement: Placement, chain: Chain) -> list[Piece]:
     """Return the links of one chain, each as a straight segment from one joint to the next or to the chain's end.
 
-    A chain from the base has its first link after its first joint. A chain from the platform has its first link at
-    the platform's origin.
+    A chain from the base has its first link after its first joint. A chain from the platform begins with a piece of
+    the platform, from its origin. The travel of a passive slide is a link of its own. A link is named after the last
+    sensed joint since the link before.
     """
     structure, frame = placement.structure, placement.platform if chain.on_platform else BASE
-    physical = physical_joints(structure)
-    pieces, name, start = [], "", placement.position(frame) if chain.on_platform else None
-    for step in (*chain.steps, None):
-        joint = next((n for n in physical if n in step.argument.derivatives), "") if step else ""
-        if step is None or (joint and step.turns):
-            here = placement.position(frame)
-            if start is not None and np.abs(here - start).max() > _SHORTEST_LINK:
-                pieces.append(
-                    Piece("platform" if chain.on_platform else "link", name, np.stack([start, here], axis=1))
-                )
-            name, start = joint * (joint in structure.joints), here
-        if step:
-            if (
-                joint
-                and not step.turns
-                and start is not None
-                and np.abs((here := placement.position(frame)) - start).max() > _SHORTEST_LINK
-            ):
-                pieces.append(Piece("link", name, np.stack([start, here], axis=1)))
-                name, start = joint, here
-            frame = frame.moved((step,), placement.values)
-            start = placement.position(frame) if joint and start is None else start
+    physical, pieces = physical_joints(structure), []
+    kind, name = "platform" if chain.on_platform else "link", ""
+    start = placement.position(frame) if chain.on_platform else None
+
+    def end_link() -> None:
+        nonlocal name, start
+        here = placement.position(frame)
+        if start is not None and np.abs(here - start).max() > _SHORTEST_LINK:
+            pieces.append(Piece(kind, name, np.stack([start, here], axis=1)))
+            name = ""
+        start = here
+
+    for step in chain.steps:
+        joint = next((n for n in physical if n in step.argument.derivatives), "")
+        on_fixed_rail = start is None and not step.turns
+        if joint:
+            end_link()
+            kind, name = "link", joint if joint in structure.joints else name
+        frame = frame.moved((step,), placement.values)
+        if joint and on_fixed_rail:
+            start = placement.position(frame)
+        elif joint in structure.passive:
+            end_link()
+    end_link()
     return pieces

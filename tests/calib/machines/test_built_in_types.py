@@ -200,7 +200,9 @@ def with_every_error(structure):
             steps += (*errors(), step, *errors()) if is_joint else (step,)
         return chain._replace(steps=steps)
 
-    closures = tuple(own._replace(start=loosened(own.start), end=loosened(own.end)) for own in structure.closures)
+    closures = tuple(
+        own._replace(start=loosened(own.start), end=loosened(own.end)) for own in structure.closures
+    )
     return replace(structure, closures=closures), names
 
 
