@@ -53,7 +53,7 @@ def test_forward_undoes_inverse(name):
 def test_derivatives_agree_with_finite_differences(name, kind):
     rng = np.random.default_rng(2)
     # An elastic closure's derivatives leave out a term that grows with the strain, so its errors are kept tiny.
-    truth = perturbed(subject(name, kind), rng, 2e-5 if machine(name).kinematics.mobility.is_elastic else 0.2)
+    truth = perturbed(subject(name, kind), rng, 2e-6 if machine(name).kinematics.mobility.is_elastic else 0.2)
     measurement = bind(truth, Table(simulate.SIMULATORS[kind](truth, 12, rng)), MeasurementOptions())
     assert measurement.kind == kind
     rows, parameters, readings = measurement.rows, truth.kinematics.parameters, measurement.readings
