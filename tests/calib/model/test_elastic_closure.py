@@ -258,6 +258,6 @@ def test_accelerations_keep_a_weld_closed():
     before, now, after = (
         kinematics.forward(10 + rates * t + accelerations * t**2 / 2) for t in (-step, 0, step)
     )
-    moving = MachineMotion(kinematics, now, rates, accelerations)
+    moving = MachineMotion(kinematics, now, rates / 1000, accelerations / 1000)
     found = np.array([moving._accelerations[name] for name in kinematics.structure.variables]).T
     assert found == pytest.approx((before - 2 * now + after) / step**2, abs=0.01)
