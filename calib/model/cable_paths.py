@@ -101,7 +101,7 @@ def length_rates(
     `parts` are the spans between the `frames`. A taut cable takes the shortest way, so the turning of the swivel and
     the shift of the tangent point do not change its length to first order.
     """
-    pulls = [0.0, *(span.along for span in parts), 0.0]
+    pulls: list[Array] = [np.zeros((3, 1)), *(span.along for span in parts), np.zeros((3, 1))]
     for index, frame in enumerate(frames):
         pull = pulls[index] - pulls[index + 1]
         # A swivel's frame also carries the pulley round with it when it rotates.

@@ -240,21 +240,21 @@ class Placement:
     def _write_cable_gap(self, cable: Closure, columns: dict[str, int], gaps: Array, rates: Array) -> None:
         """Do what `_write_gaps` does, for a rod with a path: its gap is the length of that path minus its own."""
         assert cable.length
-        values, platforms = self.values, [(self.platform, np.add)]
+        values, platforms = self.values, [(self.platform, 1)]
         if cable.path.zero_at is not None:
-            platforms.append((self.frame(cable.path.zero_at), np.subtract))
+            platforms.append((self.frame(cable.path.zero_at), -1))
         gaps[:] = -cable.length.value(values)
         for name, derivative in cable.length.derivatives.items():
             if name in columns:
                 rates[:, columns[name]] -= derivative.value(values)
-        for platform, combine in platforms:
+        for platform, sign in platforms:
             frames = [
                 (platform if own.on_platform else BASE).moved(own.steps, values) for own in cable.points
             ]
             parts = spans(cable.path, frames, values)
-            combine(gaps, sum(part.length for part in parts), out=gaps)
+            gaps += sign * sum(part.length for part in parts)
             for name, rate in length_rates(cable.path, frames, parts, values, columns):
-                combine(rates[:, columns[name]], rate, out=rates[:, columns[name]])
+                rates[:, columns[name]] += sign * rate
 
     def _write_gaps(self, closure: Closure, columns: dict[str, int], gaps: Array, rates: Array) -> None:
         """Write one closure's gaps into `gaps` (equations, rows), and add their derivatives to `rates`.

@@ -106,7 +106,7 @@ class Cables:
     @cached_property
     def _generic_rates(self) -> Array:
         """The closures' derivatives (equations, passive) at a state that has no symmetry."""
-        return self._balance(self.kinematics.around_home(4, 0.05)[:1])[0][0]
+        return self._balance(self.kinematics.generic_states[:1])[0][0]
 
     @cached_property
     def _rank(self) -> int:
