@@ -80,7 +80,7 @@ def _coordinates(circles: Section, parameters: Collection[str]) -> dict[str, flo
         cause = "this machine has no points such as base1_x, base1_y for [circles] to place"
         raise circles.error(cause, "Remove [circles], and give the dimensions under [parameters].")
     circles.require_known_keys(sizes, "circle")
-    values = {}
+    values: dict[str, float] = {}
     for name in circles.values:
         values |= _points_on_circle(circles.section(name), name, sizes[name], parameters)
     return values
@@ -107,7 +107,7 @@ def _points_on_circle(circle: Section, name: str, size: int, parameters: Collect
         raise circle.error(f"the points '{name}' have no z on this machine", "Remove it.", "z")
     counts = [n for n in range(size, 0, -1) if size % n == 0]
     given = circle.numbers("angles", *counts)
-    values = {}
+    values: dict[str, float] = {}
     for index in range(size):
         repeat, place = divmod(index, len(given))
         angle = math.radians(given[place] + 360 * repeat * len(given) / size)
