@@ -110,6 +110,12 @@ class KinematicsFile:
         if not kinematics:
             raise self._not_assembled(structure)
         if not kinematics.holds_platform():
+            if "structure" not in self.document.values:  # A built-in type lacks no closure.
+                raise self.document.error(
+                    "with these dimensions the platform can move while every sensed joint stands still",
+                    "Check them against the drawing. Parallel legs do this, and so do a hexapod's joints if "
+                    "they have the same angles on the base and on the platform.",
+                )
             counts = (
                 f"{len(structure.passive)} passive joints are held by {structure.equations} "
                 "equations, one for a rod, three for a ball and six for a weld"

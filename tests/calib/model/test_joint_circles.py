@@ -100,3 +100,8 @@ def test_a_hexapod_from_circles_is_calibrated_saved_and_exported(tmp_path):
     assert float(re.search(r"genhexkins\.base\.1\.y\s+(\S+)", text)[1]) == pytest.approx(
         truth["base2_y"], abs=0.02
     )
+
+
+def test_circles_that_leave_the_platform_loose_are_refused():
+    with pytest.raises(InputError, match="with these dimensions the platform can move"):
+        parse_machine(HEAD + CIRCLES.replace("[-50, 50, 70, 170, 190, 290]", "[-10, 10]"), "m.toml")
