@@ -44,6 +44,8 @@ def find_assemblies(machine: Machine | ResultLike, *, at: PoseArgument = "") -> 
 
         - ``pose``, ``passive``: the platform's pose and the passive joints, by name, in mm and degrees.
         - ``forward``: whether it is the one that `Machine.forward` gives.
+        - ``same_mode``: False if the platform has left a coordinate that it normally keeps, as when a wrist's centre
+          has come loose. That is another mode of operation.
         - ``within_limits``: whether all joints keep their limits.
         - ``hold``: how firmly the platform is held. It is 1 around the reference configuration, and 0 at a singularity.
         - ``singularity``: "drive" or "constraint" if it is near one, and otherwise None.

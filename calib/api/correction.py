@@ -159,8 +159,9 @@ def correct_program(
     ------
     InputError
         If the result is not of a geometry, an argument is wrong, or a move is out of reach or beyond a joint limit.
-        Also if a move crosses a singularity, or a line cannot be corrected: arcs, inches, relative moves, changes of coordinates, tool compensation,
-        cycles, subprograms, expressions, and codes that change the geometry. The error names the line.
+        Also if a move crosses a singularity, or a line cannot be corrected: arcs, inches, relative moves, changes of
+        coordinates, tool compensation, cycles, subprograms, expressions, and codes that change the geometry. The error
+        names the line.
     RejectedError
         If the result is rejected and `force` is False.
 

@@ -2,7 +2,8 @@
 
 The loops are closed from random starts, round after round, until the rounds bring nothing new and even the rarest
 assembly has been found several times. An assembly that was still missed would have to attract far fewer starts than
-all the others. That makes a miss unlikely, but it is no proof.
+all the others. Such assemblies lie close to another one, across a singularity, so each new find is also followed in the
+direction in which it is held least. That makes a miss unlikely, but it is no proof.
 """
 
 from typing import NamedTuple
@@ -14,15 +15,18 @@ from calib.model.kinematics import Kinematics
 from calib.model.other_modes import platform_frames
 from calib.model.reference_configuration import without_whole_turns
 from calib.model.rotations import RADIANS_PER_DEGREE
+from calib.model.singularities.hold import scaled_jacobians
 
 # The constants below are all round values chosen by judgement.
 
 # The starts in a round, and the most rounds. More find rarer assemblies, and take longer.
 _STARTS = 500
-_MAX_ROUNDS = 30
+_MAX_ROUNDS = 40
 # The search ends once every assembly has been found this often. An assembly as rare as the rarest is then missed with a
 # chance of about e⁻⁸. A higher number takes longer.
 _ENOUGH_FINDS = 8
+# The distances of the starts beside a find, in each variable's scale. More of them miss fewer close neighbours.
+_BESIDE = (0.01, 0.03, 0.1, 0.3, 1.0)
 # A passive length starts within this many machine sizes of zero. Less misses distant assemblies. More wastes steps.
 _LENGTH_SPREAD = 1.5
 # The steps for each start, and their greatest length in each variable's scale. More or longer steps reach more
@@ -57,14 +61,26 @@ def all_assemblies(kinematics: Kinematics, readings: Array, known: Array) -> Ass
     """
     rng, states, finds = np.random.default_rng(0), list(known), [0] * len(known)
     frames, last_news = list(platform_frames(kinematics, known)), 1
+    followed = 0  # The number of assemblies beside which the search has looked.
     for rounds in range(1, _MAX_ROUNDS + 1):
         closed = _closed_from(kinematics, _random_starts(kinematics, readings, rng))
-        for state, frame in zip(closed, platform_frames(kinematics, closed), strict=True):
+        drawn = len(closed)
+        if fresh := states[followed:]:
+            closed = np.vstack(
+                [closed, _closed_from(kinematics, _starts_beside(kinematics, np.array(fresh)))]
+            )
+        followed = len(states)
+        for row, (state, frame) in enumerate(zip(closed, platform_frames(kinematics, closed), strict=True)):
             apart = np.abs(np.reshape(frames, (-1, *frame.shape)) - frame).max(axis=(1, 2))
             if apart.min(initial=np.inf) >= _SAME_POSE:
-                states, frames, finds, last_news = [*states, state], [*frames, frame], [*finds, 1], rounds
+                states, frames, finds, last_news = (
+                    [*states, state],
+                    [*frames, frame],
+                    [*finds, int(row < drawn)],
+                    rounds,
+                )
                 continue
-            finds[index := int(apart.argmin())] += 1
+            finds[index := int(apart.argmin())] += row < drawn
             if index >= len(known):
                 states[index] = min(states[index], state, key=lambda own: _distance(kinematics, own))
         settled = rounds >= 2 * last_news and min(finds, default=_ENOUGH_FINDS) >= _ENOUGH_FINDS
@@ -79,7 +95,7 @@ def _distance(kinematics: Kinematics, state: Array) -> float:
 
 
 def _random_starts(kinematics: Kinematics, readings: Array, rng: np.random.Generator) -> Array:
-    """Return states with the `readings`, with passive angles all round the circle and passive lengths of either sign."""
+    """Return states with the `readings`, passive angles all round the circle, and lengths of either sign."""
     structure = kinematics.structure
     is_angle = np.array([structure.units[name] == "deg" for name in structure.variables])
     spread = kinematics.scales * np.where(is_angle, 180 * RADIANS_PER_DEGREE, _LENGTH_SPREAD)
@@ -87,6 +103,14 @@ def _random_starts(kinematics: Kinematics, readings: Array, rng: np.random.Gener
     starts[::2] += kinematics.home  # The machine may stand far from the origin.
     starts[:, : kinematics.sensed] = readings
     return starts
+
+
+def _starts_beside(kinematics: Kinematics, states: Array) -> Array:
+    """Return starts on both sides of each of the `states`, in the direction that opens the loops least."""
+    jacobians = scaled_jacobians(kinematics, states, kinematics.sensed)[0]
+    weakest = np.linalg.svd(jacobians)[2][:, -1 - kinematics.mobility.idle]
+    moves = np.pad(weakest, ((0, 0), (kinematics.sensed, 0))) * kinematics.scales
+    return np.vstack([states + side * distance * moves for side in (-1, 1) for distance in _BESIDE])
 
 
 def _closed_from(kinematics: Kinematics, starts: Array) -> Array:

@@ -33,8 +33,8 @@ _MIN_WIDEST_SPAN = 0.1
 # A sample is dropped if its gain from joints to tool exceeds this multiple of the median, as docs/trust.md states.
 # A larger value lets singularities dominate the stated error. A smaller one hides poor regions.
 _SAMPLE_GAIN_RATIO = 10
-# In the gains from joints to tool, a rotation counts as the arc at this fraction of the machine's size. A larger value stresses the
-# orientation, and a smaller one the position.
+# In the gains from joints to tool, a rotation counts as the arc at this fraction of the machine's size. A larger value
+# stresses the orientation, and a smaller one the position.
 _ROTATION_LEVER = 0.3
 # The number of states around the reference configuration that stand in for data when a region is built. Fewer make
 # its bounds depend more on chance, and more take longer.
@@ -289,7 +289,7 @@ class Region:
 
     @cached_property
     def standing(self) -> Standing:
-        """Where a sample of the region lies relative to the singularities. It holds what is in reach within the limits."""
+        """Where a sample of the region lies relative to the singularities. It holds only what can be reached."""
         machine, given = self.machine, np.isin(POSE, self.names)
         if not machine.structure.closures:
             return standing_of(machine.kinematics, machine.kinematics.home[None])

@@ -30,7 +30,7 @@ class ScrewSystem(NamedTuple):
 
 
 def platform_twists(kinematics: Kinematics, state: Array) -> Array:
-    """Return twists (6, motions) that span the platform's motions at a regular `state`, scaled to the machine's size."""
+    """Return twists (6, motions) that span the platform's motions at a regular `state`, in the machine's size."""
     jacobian, twists = (part[0] for part in scaled_jacobians(kinematics, state[None]))
     if not len(jacobian):
         return twists

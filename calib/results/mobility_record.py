@@ -20,6 +20,12 @@ from calib.model.singularities.nearest import REACH_OF_ROTATION, REACH_OF_TRANSL
 _STRAIN_SAMPLES = 200
 # Parasitic motion below this many mm or degrees is not reported. A smaller value would report rounding errors.
 _NOTABLE_MOTION = 1e-3
+# A coordinate has moved if it changes by this share of the machine's size, or of a radian. A smaller share would count
+# the parasitic motion of a calibrated machine, and a larger one would overlook a nearby mode. Chosen by judgement.
+_MOVED = 0.02
+# An assembly is that of the forward kinematics if the poses agree to this many mm and degrees. They differ only by
+# rounding if it is, so the value hardly matters.
+_SAME_POSE = 0.01
 
 
 def motion_record(kinematics: Kinematics, state: Array) -> Record:
@@ -114,13 +120,18 @@ def assemblies_record(machine: Machine, found: Assemblies) -> Record:
     holds, usual = relative_hold(kinematics, states), kinematics.forward(states[:1, : kinematics.sensed])
     is_usual = (
         pose_misses(kinematics.poses(states), kinematics.poses(usual), np.ones(6, dtype=bool)).max(axis=1)
-        < 0.01
+        < _SAME_POSE
     )
+    # In another mode of operation, the platform has moved in a coordinate that it keeps around [home].
+    kept = ~kinematics.undetermined_coordinates(np.zeros(6, dtype=bool), _MOVED)
+    changes = pose_misses(kinematics.poses(states), kinematics.home_pose()[None], kept)
+    is_same_mode = (changes < _MOVED * np.repeat([kinematics.size, np.degrees(1)], 3)).all(axis=1)
     entries = [
         {
             "pose": _pose_record(kinematics, state),
             "passive": dict(zip(machine.structure.passive, state[kinematics.sensed :].round(4), strict=True)),
             "forward": is_usual[index],
+            "same_mode": is_same_mode[index],
             "within_limits": machine.within_limits(state[None])[0],
             "hold": holds[index],
             "singularity": singularity_type(kinematics, state) if holds[index] < NEAR else None,

@@ -10,7 +10,7 @@ from calib.arrays import Array
 from calib.errors import SingularityWarning, counted, listing
 from calib.model.commanded_poses import POSE
 from calib.model.kinematics import Kinematics
-from calib.model.singularities.crossings import along, move_lengths, standing_of
+from calib.model.singularities.crossings import Standing, along, move_lengths, standing_of
 from calib.model.singularities.hold import NEAR, SINGULAR, can_be_singular, relative_hold, singularity_type
 from calib.tables.table import Table
 
@@ -22,7 +22,11 @@ _LOW_HOLD = 0.25
 # A hold that falls to zero and rises again at a steady slope has a sample within half a step of zero. This allows for a
 # change of speed. A larger value takes a close pass for a crossing, and a smaller one misses crossings.
 _STEPS_FROM_ZERO = 0.6
+# Next to a singularity, the hold goes with the square root of the joints' errors. So smoothing, or a geometry that is
+# off by some tenths of a percent, can lift a dip to zero this high. A larger value objects to more harmless motions.
+_BLURRED_ZERO = 0.1
 
+_IF_PASSED = "If the machine passed through it, the poses and forces that are computed after it are wrong."
 _WHAT_IS_LOST = {
     "drive": "the drives cannot hold the platform",
     "constraint": "the platform gains a degree of freedom that no drive controls",
@@ -73,9 +77,13 @@ def near_cautions(file: str, lines: Array) -> list[str]:
 
 def pose_cautions(kinematics: Kinematics, states: Array, file: str, lines: Array) -> list[str]:
     """Return the messages on the `states` that lie beyond or near a singularity. Each state is on one of `lines`."""
-    if not can_be_singular(kinematics):
-        return []
-    hold, least, beyond = standing_of(kinematics, states)
+    return _standing_cautions(kinematics, states, standing_of(kinematics, states), file, lines)
+
+
+def _standing_cautions(
+    kinematics: Kinematics, states: Array, standing: Standing, file: str, lines: Array
+) -> list[str]:
+    hold, least, beyond = standing
     cautions = [f"{file}: {caution}" for caution in home_cautions(kinematics)]
     if beyond.any():
         crossed = along(kinematics, np.stack([kinematics.home, states[beyond][0]])[None])
@@ -101,35 +109,34 @@ def table_cautions(
 
     A table with a time column is a path, so the moves between its rows are examined too.
     """
-    cautions = pose_cautions(kinematics, states, table.file, table.lines)
+    standing = standing_of(kinematics, states)
+    cautions = _standing_cautions(kinematics, states, standing, table.file, table.lines)
     if cautions or not can_be_singular(kinematics):
         return cautions
     if from_joints:
-        rows = _rebounds(kinematics, states, relative_hold(kinematics, states))
-        text = (
-            "the joints run into a singularity. If the machine passed through it, the later poses are wrong."
-        )
+        rows = _rebounds(kinematics, states, standing.hold, _BLURRED_ZERO)
+        text = f"the joints run into a singularity, or come close to one. {_IF_PASSED}"
     else:
         rows = 1 + np.flatnonzero(along(kinematics, states[None]).least < NEAR if table.has("t") else [])
         text = "the straight move from the row before crosses a singularity, or passes close to one."
     return _about_lines(table.file, table.lines[rows], text)
 
 
-def _rebounds(kinematics: Kinematics, states: Array, holds: Array) -> Array:
-    """Return the indices of the `states` of a motion at which its `holds` reach zero, there or between two samples.
+def _rebounds(kinematics: Kinematics, states: Array, holds: Array, level: float) -> Array:
+    """Return the indices of the `states` of a motion whose `holds` dip below `level`, or to zero between samples.
 
     Forward kinematics stay in the assembly mode of [home]. So a motion that passes through a singularity seems to
     rebound from it, and its hold has a sharp dip.
     """
     before, here, after = holds[:-2], holds[1:-1], holds[2:]
-    is_dip = (here <= np.minimum(before, after)) & (here < _LOW_HOLD)
-    dips = 1 + np.flatnonzero(is_dip & (here < _STEPS_FROM_ZERO * (np.maximum(before, after) - here)))
+    is_deep = here < np.clip(_STEPS_FROM_ZERO * (np.maximum(before, after) - here), level, _LOW_HOLD)
+    dips = 1 + np.flatnonzero(is_deep & (here <= np.minimum(before, after)))
     spacing = np.maximum(*(move_lengths(kinematics, states[dips], states[dips + side]) for side in (-1, 1)))
-    return np.union1d(dips[spacing < _SAMPLE_SPACING], np.flatnonzero(holds < SINGULAR))
+    return dips[spacing < _SAMPLE_SPACING]
 
 
 def check_log(kinematics: Kinematics, states: Array, table: Table, rows: Array) -> None:
-    """Refuse a logged motion that runs into a singularity, and warn of one that comes near.
+    """Refuse a logged motion that runs into a singularity, and warn of one that may have.
 
     Each of the `states` belongs to one of the `rows` of `table`, and is NaN if its readings are out of reach.
     """
@@ -139,12 +146,20 @@ def check_log(kinematics: Kinematics, states: Array, table: Table, rows: Array) 
     # At a singularity the joints are at the edge of their reach, and a little noise takes them over it.
     beside_lost = np.isnan(holds[:-1]) != np.isnan(holds[1:])
     edges = np.flatnonzero(beside_lost & (np.fmin(holds[:-1], holds[1:]) < _LOW_HOLD))
-    met = np.union1d(_rebounds(kinematics, states, holds), edges + np.isnan(holds[edges]))
+    met = np.concatenate(
+        [
+            _rebounds(kinematics, states, holds, SINGULAR),
+            np.flatnonzero(holds < SINGULAR),
+            edges + np.isnan(holds[edges]),
+        ]
+    )
     if met.size:
         raise table.error(
-            f"the motion runs into {describe(kinematics, states[met[0]])}",
+            f"the motion runs into {describe(kinematics, states[met.min()])}",
             "The joints do not tell on which side the machine left it, and the forces there can grow without bound. "
             "Use a motion that stays clear of it, or the part of the log before it.",
-            rows[met[0]],
+            rows[met.min()],
         )
-    warn(near_cautions(table.file, table.lines[rows[holds < NEAR]][:1]))
+    if (holds < _BLURRED_ZERO).any():
+        text = f"the motion comes close to a singularity. {_IF_PASSED}"
+        warn(_about_lines(table.file, table.lines[rows[[np.nanargmin(holds)]]], text))

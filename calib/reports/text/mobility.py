@@ -17,9 +17,7 @@ def _motion_text(motion: Record) -> str:
     text = " and ".join(counts) or "no motion"
     if any(round(pitch, 2) for pitch in motion["pitches"]):
         pitches = listing(format_number(round(pitch, 2) + 0.0, digits=4) for pitch in motion["pitches"])
-        text += (
-            f". It advances along an axis as it turns about it, with principal pitches of {pitches} mm/rad"
-        )
+        text += f". It advances along an axis as it turns about it. Principal pitches: {pitches} mm/rad"
     return text
 
 
@@ -46,7 +44,8 @@ def mobility_lines(record: Record) -> Iterator[str]:
             + " No parameter's error strains the loops." * bool(count)
         )
         return
-    yield f"Redundant constraints: {count}. Errors of these parameters strain the loops: {listing(straining, _MOST_NAMED)}."
+    names = listing(straining, _MOST_NAMED)
+    yield f"Redundant constraints: {count}. Errors of these parameters strain the loops: {names}."
     if mobility["most_strained"] is None:
         yield "With the file's values, no strain remains."
     else:
@@ -88,6 +87,7 @@ def assemblies_summary(record: Record) -> str:
         remarks = [
             "as 'calib fk'" * entry["forward"],
             f"{entry['singularity']} singularity" * bool(entry["singularity"]),
+            "other mode" * (not entry["same_mode"]),
             "past a limit" * (not entry["within_limits"]),
         ]
         pose = (f"{entry['pose'][name]:z.3f}" for name in shown)
@@ -96,6 +96,10 @@ def assemblies_summary(record: Record) -> str:
     joints = ", ".join(f"{name} {value:z.6g}" for name, value in record["joints"].items())
     rows = [("", *shown, "hold", ""), *(row(number, entry) for number, entry in enumerate(entries, 1))]
     closing = ["Poses are in mm and degrees. The hold is 100% around the home, and 0% at a singularity."]
+    if not all(entry["same_mode"] for entry in entries):
+        closing.append(
+            "In another mode of operation, the platform has left a coordinate that it normally keeps."
+        )
     if motion := entries[0]["motion"]:
         closing.append(f"In assembly 1 the platform has {_motion_text(motion)}.")
     if not record["settled"]:

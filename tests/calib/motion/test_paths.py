@@ -125,7 +125,7 @@ def test_a_fixed_procedure_is_refused_before_anything_moves(cli):
 
 @pytest.mark.parametrize(
     ("kind", "goal", "said"),
-    [("hexapod", "yaw=89.9", "nearly singular"), ("five-bar", "q1=500,q2=50", "another turn")],
+    [("hexapod", "yaw=89.9", "near a singularity"), ("five-bar", "q1=500,q2=50", "another turn")],
 )
 def test_a_goal_that_a_closed_chain_must_not_take(kind, goal, said):
     with pytest.raises(calib.InputError, match=said):
