@@ -59,6 +59,8 @@ class KinematicsFile:
         if structure.freedoms:
             return self._checked(self._assembled(structure), structure)
         may_be_overconstrained = structure.equations > len(structure.passive)
+        if may_be_overconstrained and (rigid := self._plainly_redundant(structure)):
+            return self._as_counted(self._checked(rigid, structure))
         if may_be_overconstrained and (
             elastic := self._with_errors(structure, _SLIGHT_COUPLING, quickly=True)
         ):
@@ -71,10 +73,28 @@ class KinematicsFile:
             and (elastic := self._with_errors(structure, _LARGEST_COUPLING))
         ):
             return self._not_overstrained(elastic)
-        rigid = self._checked(rigid, structure)
-        if rigid.mobility.is_elastic:
-            return self._at(replace(structure, freedoms=rigid.mobility.freedoms), rigid.home)
-        return rigid
+        return self._as_counted(self._checked(rigid, structure))
+
+    def _plainly_redundant(self, structure: Structure) -> Kinematics | None:
+        """Return the kinematics if the file's own values assemble a mechanism with redundant sensors, or else None.
+
+        Its spare equations are then explained, which saves the trial of an overconstrained one.
+        """
+        home = assemble_home(structure, self.parameters, self.given, self.defaults, quickly=True, attempts=1)
+        if home is None:
+            return None
+        rigid = self._at(structure, home)
+        return (
+            rigid
+            if coupling_of_joints(rigid.at_home(), rigid.scales, rigid.size) > _LARGEST_COUPLING
+            else None
+        )
+
+    def _as_counted(self, rigid: Kinematics) -> Kinematics:
+        """Return the kinematics of a perfect geometry, with its degrees of freedom stated if it is elastic."""
+        if not rigid.mobility.is_elastic:
+            return rigid
+        return self._at(replace(rigid.structure, freedoms=rigid.mobility.freedoms), rigid.home)
 
     def _at(self, structure: Structure, home: Array) -> Kinematics:
         middle = home.copy()

@@ -71,12 +71,13 @@ def assemble_home(
     given: Mapping[str, float],
     defaults: Mapping[str, float],
     quickly: bool = False,
+    attempts: int = 4,
 ) -> Array | None:
     """Return the closed state (variables,) nearest to the start values, or None if none is found.
 
     The first attempt holds both the user's values and the joints of the platform chain. Later attempts hold only the
-    user's values, then only the platform chain, then nothing. With `quickly`, no random starts are tried. If the
-    structure states its degrees of freedom, the loops may be left strained.
+    user's values, then only the platform chain, then nothing. Only the first `attempts` are made, and with `quickly`
+    they use no random starts. If the structure states its degrees of freedom, the loops may be left strained.
     """
     start = start_values(structure, given, defaults)
     scales, user_given = scales_of(structure, parameters, start), np.isin(structure.variables, list(given))
@@ -87,7 +88,7 @@ def assemble_home(
             len(start) - structure.freedoms,
         )
     of_platform = moves_platform(structure)
-    for held in (user_given | of_platform, user_given, of_platform, np.zeros_like(user_given)):
+    for held in (user_given | of_platform, user_given, of_platform, np.zeros_like(user_given))[:attempts]:
         moving = np.flatnonzero(~held)
         unknowns = SolverUnknowns(moving, scales[moving], np.zeros(len(moving)), rank)
         for tries in (
