@@ -1,7 +1,7 @@
 """Name a fault as the cause of a pattern in the residuals, but only if its rivals fit clearly worse.
 
-The rivals are the other kinds of fault and the smooth errors of the model. A pattern that has no clear cause is
-reported as something that the model lacks, so that nobody is sent to repair a sound joint.
+The rivals are the other kinds of fault and the smooth errors of the model, and geometry that it lacks. A pattern that
+has no clear cause is reported as something that the model lacks, so that nobody is sent to repair a sound joint.
 """
 
 from collections.abc import Sequence
@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calib.arrays import Array
 from calib.identify.estimator import Estimate
 from calib.trust.direct_measurements import measures_the_tool
 from calib.trust.faults import FaultCatalogue
 from calib.trust.faults.rivals import Part, Rivals
 from calib.trust.findings import Finding
 from calib.trust.significance import Regression
-from calib.trust.suspects import Suspect, rounds_of_suspects
+from calib.trust.suspects import FALSE_ALARM, Suspect, rounds_of_suspects
 from calib.trust.validation import variance_inflation
 
 # The tuning values below are round values chosen by judgement, unless a comment gives another origin.
@@ -57,6 +58,9 @@ _IDENTICAL = 0.999
 _MAX_RIVALS = 12
 # The most look-alikes or joints that a message names. More would be no help in finding the place.
 _MAX_NAMED = 3
+# The noise is estimated anew if the priors' squared residuals exceed this share of the readings'. They are usually far
+# smaller. A higher share leaves more large faults unnamed, and a lower one only costs time.
+_MAX_SHARE_OF_PRIORS = 0.25
 
 
 class Diagnosis(NamedTuple):
@@ -91,8 +95,10 @@ def diagnose(catalogue: FaultCatalogue, regression: Regression) -> Diagnosis:
     plain = regression.with_terms([])
     if not (rounds := [suspects[:_MAX_RIVALS] for suspects in rounds_of_suspects(catalogue, regression)]):
         return Diagnosis([], set())
-    rivals = Rivals(catalogue, plain, [suspect.fault for suspects in rounds for suspect in suspects])
-    inflation, fitted = variance_inflation(regression), catalogue.fitted
+    absorbed = [suspects[0].fault.terms for suspects in rounds]
+    weighted = plain.weighted_without(absorbed) if _priors_loom_large(regression) else plain
+    rivals = Rivals(catalogue, weighted, [suspect.fault for suspects in rounds for suspect in suspects])
+    inflation, fitted = _inflation(weighted, weighted.factors_from(plain), absorbed, rivals), catalogue.fitted
     findings, unexplained = [], []
     for suspects in rounds:
         pattern = _weighed(suspects, [own[0] for own in rounds], rivals, plain.squares, inflation)
@@ -114,6 +120,27 @@ def diagnose(catalogue: FaultCatalogue, regression: Regression) -> Diagnosis:
     if unexplained:
         findings.append(_model_limited_finding(catalogue, rivals, unexplained, inflation))
     return Diagnosis(findings, {_key(suspects[0]) for suspects in rounds})
+
+
+def _priors_loom_large(with_faults: Regression) -> bool:
+    """Return whether the noise must be estimated anew before the rivals are weighed.
+
+    A large fault inflates the estimated noise. Beside the little that it leaves, the priors' residuals may then loom
+    large, and a rival would win by imitating the parameters' true changes.
+    """
+    of_priors = with_faults.residuals @ with_faults.residuals - with_faults.squares
+    return bool(of_priors > _MAX_SHARE_OF_PRIORS * with_faults.squares)
+
+
+def _inflation(weighted: Regression, factors: Array, absorbed: Sequence[Array], rivals: Rivals) -> float:
+    """Return the factor by which variances exceed those of noise, once faults and missing geometry are allowed for.
+
+    `factors` convert the terms of the `absorbed` faults and of the rivals to the `weighted` regression.
+    """
+    with_faults = weighted.with_terms([terms * factors[:, None] for terms in absorbed])
+    missing = [part.missing.terms * factors[:, None] for part in rivals.missing if part.missing]
+    shown = [terms for terms in missing if (test := with_faults.test(terms)) and test.chance < FALSE_ALARM]
+    return variance_inflation(with_faults.with_terms(shown))
 
 
 def _weighed(
@@ -205,15 +232,19 @@ def _model_limited_finding(
     largest = max(patterns, key=lambda pattern: pattern.share)
     whole = largest._replace(share=min(sum(pattern.share for pattern in patterns), 1))
     _, fault, test = largest.suspect
-    message = (
-        f"the model lacks something{_place(catalogue, rivals, whole, inflation)} {_share_text(whole.share)}"
-    )
+    missing = rivals.likeliest_missing(RIVAL_EVIDENCE_GAP * _allowance(inflation, whole.share))
+    place = "" if missing else _place(catalogue, rivals, whole, inflation)
+    message = f"the model lacks something{place} {_share_text(whole.share)}"
     # To free a parameter costs only a fit, so that is worth a try even where other errors would look the same.
     if is_worth_a_fit := fault.is_parameter and largest.share >= _SLIGHT_SHARE:
         message += (
             f": {fault.parameter} would fit better at another value, but other errors would look the same"
         )
         advice = fault.advise(test)
+    elif missing:
+        message += f": most likely {missing.what}"
+        advice = missing.advice
+        whole = whole._replace(is_smooth=True)
     elif largest.is_smooth:
         message += ": a smooth error, such as sag, a bent guide or a coupling of joints"
         advice = catalogue.with_effects_advised(

@@ -6,6 +6,7 @@ from calib.identify.estimator import Progress
 from calib.trust import verdict
 from calib.trust.diagnosis import diagnose
 from calib.trust.faults import FaultCatalogue
+from calib.trust.faults.missing_geometry import clearest_missing
 from calib.trust.findings import Finding
 from calib.trust.linearised_fit import LinearisedFit
 from calib.trust.patterns import Likeness, likeness_of_neighbours, time_pattern_findings
@@ -48,4 +49,10 @@ def examine(catalogue: FaultCatalogue, progress: Progress) -> Examination:
         *verdict.halves_findings(fitted, compare_halves(regression) if faults else halves),
     ]
     worst = sorted(model_limits, key=lambda finding: finding.verdict == "good")[:1]
+    if worst and worst[0].slight and not faults and (missing := clearest_missing(catalogue)):
+        worst = [
+            worst[0]._replace(
+                message=f"{worst[0].message}; most likely from {missing.what}", mend=missing.advice
+            )
+        ]
     return plain._replace(findings=faults + worst, found=found)

@@ -121,6 +121,13 @@ class Regression:
         reweighted._solve(self.with_terms(terms)._noise_scales()[0])
         return reweighted
 
+    def factors_from(self, other: Self) -> Array:
+        """Return the factors (readings + priors,) that convert terms of the `other` weighting of this fit to its own."""
+        pairs = zip(self.linearised.parts, other.channel_factors, strict=True)
+        return self.stack_terms([(np.ones(part.residuals.shape) / own)[:, :, None] for part, own in pairs])[
+            :, 0
+        ]
+
     @property
     def distinct_dof(self) -> float:
         """The degrees of freedom when the repeats of a configuration count as one reading."""

@@ -194,7 +194,7 @@ def _remedy(accuracy: ToolUncertainty, weak: Array) -> str:
         _HARMLESS_OF_NOISE * accuracy.noise_at_tool, _HARMLESS_OF_PRIOR * accuracy.typical_sigmas[1]
     ):
         if has_only_angles(accuracy.fitted.problem.measurements) and position > NOT_MODELLED:
-            return "The orientation hardly depends on them. If the tool's position matters, measure that too."
+            return "The orientation hardly depends on this. If the tool's position matters, measure that too."
         return "The tool hardly feels what is not seen; to learn it, measure one of them directly and fix it."
     kinds = {measurement.kind for measurement in accuracy.fitted.problem.measurements}
     if accuracy.judged is ORIENTATION and measures_the_tool(accuracy.fitted):

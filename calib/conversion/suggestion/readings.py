@@ -158,7 +158,10 @@ def _orientation_alone(machine: Machine, nominal: Nominal, columns: Sequence[Col
         return None
     # Conventions that only relabel the axes fit equally well, since the instrument may stand in any way.
     close = [guess for misfit, guess in ranked if misfit <= _CLEAR_RATIO * least]
-    return replace(min(close, key=lambda guess: guess.doubt), confirmed=True, doubt=0)
+    # Of those, the likeliest is the one whose headers say so, or else the one that agrees best without any frame.
+    inverse = nominal.rotations.swapaxes(1, 2)
+    best = min(close, key=lambda guess: (guess.doubt, angle_spread(inverse @ _rotations(guess), np.eye(3))))
+    return replace(best, confirmed=True, doubt=0)
 
 
 def likely_orientation(machine: Machine, columns: Sequence[Column], in_workspace: bool) -> Guess | None:

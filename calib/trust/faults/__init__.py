@@ -2,8 +2,8 @@
 
 Each fault is expressed as terms: extra columns of the linearised fit whose coefficients are the fault's size.
 `catalogue` turns an error of a joint or an instrument into such terms, and `joints`, `cyclic`, `drift`, `instruments`
-and `parameters` list the faults. `smooth` has the errors of the model that resemble them, and `rivals` weighs the one
-against the other. diagnosis.py tests the faults, and docs/trust.md lists them.
+and `parameters` list the faults. `smooth` and `missing_geometry` have the errors that resemble them, and `rivals`
+weighs the one against the other. diagnosis.py tests the faults, and docs/trust.md lists them.
 """
 
 from collections.abc import Iterator

@@ -13,6 +13,7 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.trust.faults.catalogue import Fault, FaultCatalogue
+from calib.trust.faults.missing_geometry import LARGEST_SIGMA, MissingGeometry, missing_geometry
 from calib.trust.faults.smooth import SmoothErrors
 from calib.trust.marginal_likelihood import likeliest_addition
 from calib.trust.significance import Regression
@@ -25,6 +26,8 @@ _PRICE = 4.0
 # A smooth error costs this much more, since several kinds of it are tried in each joint. With less, a small wrong scale
 # is seldom named. With more, smooth errors are more often taken for one.
 _SMOOTH_SURCHARGE = 2.0
+# Missing geometry costs less, since every machine has it. At no cost it would join each account by chance alone.
+_MISSING_PRICE = 2.0
 # A fault that is a parameter of the machine file costs this much less (odds of about 7 to 1). It must decide ties, but
 # should not outweigh a clearly better explanation.
 PARAMETER_BONUS = 4.0
@@ -36,7 +39,7 @@ class Part(NamedTuple):
     """A `fault`, or else a smooth error in the `joint` with this number, or in all joints if that is None too.
 
     `columns` index the matrix of products, `weights` are the relative σ of their sizes, and `price` is added to the
-    cost of an account that holds the part.
+    cost of an account that holds the part. A part may instead be geometry that is `missing` from the machine file.
     """
 
     columns: Array
@@ -44,6 +47,7 @@ class Part(NamedTuple):
     price: float
     fault: Fault | None = None
     joint: int | None = None
+    missing: MissingGeometry | None = None
 
 
 class Account(NamedTuple):
@@ -68,11 +72,19 @@ class Comparison(NamedTuple):
 
 
 class Rivals:
-    """The explanations of a regression's residuals: the `faults`, and the smooth errors of every joint."""
+    """The explanations of a regression's residuals: the `faults`, smooth errors, and missing geometry."""
 
     def __init__(self, catalogue: FaultCatalogue, regression: Regression, faults: Sequence[Fault]) -> None:
+        """`regression` holds none of the faults. That of the `catalogue` may be weighted otherwise."""
+        missing = list(missing_geometry(catalogue))
+        factors = regression.factors_from(catalogue.regression)[:, None]
+        known = np.column_stack([regression.residuals, *(own.terms * factors for own in (*faults, *missing))])
         smooth = SmoothErrors(catalogue)
-        known = np.column_stack([regression.residuals, *(fault.terms for fault in faults)])
+        first, self.missing = known.shape[1] - sum(own.terms.shape[1] for own in missing), []
+        for own in missing:
+            count = own.terms.shape[1]
+            self.missing.append(Part(first + np.arange(count), np.ones(count), _MISSING_PRICE, missing=own))
+            first += count
         ends = 1 + np.cumsum([fault.terms.shape[1] for fault in faults])
         self.faults = [
             Part(
@@ -94,7 +106,7 @@ class Rivals:
         """Compare the best accounts with and without `fault`. They may use the `others` and any smooth error."""
         own = next(part for part in self.faults if part.fault is fault)
         faults = [part for part in self.faults if any(part.fault is other for other in others)]
-        pool = faults + self.smooth
+        pool = faults + self.smooth + self.missing
         # A greedy search can miss the best account, so each side also starts from what the other has found.
         with_fault = self._completed([own], pool)
         without = min(self._completed([], pool), self._completed(with_fault.parts[1:], pool), key=_cost)
@@ -112,6 +124,14 @@ class Rivals:
             return []
         return [best, *(joint for joint in others if joint is not None and costs[joint] < costs[best] + gap)]
 
+    def likeliest_missing(self, gap: float) -> MissingGeometry | None:
+        """Return the missing geometry that fits better than noise by `gap`, and no worse than other explanations."""
+        costs = [self._best_size(self._empty, part)[0] for part in self.missing]
+        others = min(self._best_size(self._empty, part)[0] for part in self.faults + self.smooth)
+        if not costs or min(costs) > min(others, -gap):
+            return None
+        return self.missing[int(np.argmin(costs))].missing
+
     def _completed(self, first: Sequence[Part], pool: Sequence[Part]) -> Account:
         """Return the account of the parts `first`, with parts of the `pool` added while they lower its cost."""
         account = self._empty
@@ -128,6 +148,10 @@ class Rivals:
     def _best_size(self, account: Account, part: Part) -> tuple[float, Array]:
         """Return the change of cost if `part` joins the account, and the `root` of that `Addition`."""
         addition = likeliest_addition(account.products, part.columns, part.weights, self._dof, self._floor)
+        if part.missing and addition.variance > LARGEST_SIGMA**2:
+            addition = likeliest_addition(
+                account.products, part.columns, part.weights, self._dof, self._floor, LARGEST_SIGMA**2
+            )
         return addition.change + part.price, addition.root
 
     def _extended(self, account: Account, part: Part) -> Account:
@@ -154,7 +178,8 @@ def _products(regression: Regression, known: Array, smooth: SmoothErrors) -> Arr
     """Return the products of the columns `known` and of the smooth terms, without what the fit absorbs of them."""
     known = regression.unfitted(known)
     pieces = (
-        (known[at].T @ terms, regression.basis[at].T @ terms, terms.T @ terms) for at, terms in smooth.terms()
+        (known[at].T @ terms, regression.basis[at].T @ terms, terms.T @ terms)
+        for at, terms in smooth.terms(regression)
     )
     sums = next(pieces)
     for piece in pieces:
