@@ -11,6 +11,7 @@ from calib.errors import InputError
 from calib.model.commanded_poses import POSE
 from calib.model.machine import Machine
 from calib.model.region import is_dextrous
+from calib.model.singularities.cautions import singularity_before
 from calib.model.singularities.crossings import along, standing_of
 from calib.model.singularities.hold import NEAR
 from calib.model.tensions import ROUNDING_SLACK
@@ -103,10 +104,14 @@ class Guard:
                 np.hypot(*poses[:, :2].T) > (machine.work_radius or np.inf) + _LIMIT_SLACK,
             )
         states = self._states(poses)
-        yield "the machine cannot reach", np.isnan(states[:, 0])
+        kinematics, lost = machine.kinematics, np.isnan(states[:, 0])
+        if lost.any():
+            start = states[first - 1] if (first := lost.argmax()) else kinematics.home
+            if singularity_before(kinematics, start, poses[first], self.axes):
+                yield "the machine crosses a singularity", lost
+        yield "the machine cannot reach", lost
         for joint, beyond in zip(machine.structure.variables, machine.beyond_limits(states).T, strict=True):
             yield f"{joint} passes its limit", beyond > _LIMIT_SLACK
-        kinematics = machine.kinematics
         # Each pose gets the move that leads to it, and the first one a move that stays where it is.
         passage = along(kinematics, np.vstack([states[:1], states])[None], kinematics.controlled(self.axes))
         yield "the machine crosses a singularity", passage.crosses

@@ -17,7 +17,13 @@ from calib.formats.correction.poses import PoseCorrector
 from calib.model.commanded_poses import POSE_UNITS
 from calib.model.effects.conditions import TEMPERATURES
 from calib.model.singularities import cautions as singularities
-from calib.model.table_configurations import commanded_pose_prefix, pose_columns, require_reach, stacked_poses
+from calib.model.table_configurations import (
+    commanded_pose_prefix,
+    pose_columns,
+    require_poses_reached,
+    require_reach,
+    stacked_poses,
+)
 from calib.results.for_export import cautions_before_use
 from calib.results.geometry_result import Result
 from calib.results.loading import ResultLike, as_geometry_result
@@ -104,6 +110,7 @@ def corrected_table(result: Result, poses: pd.DataFrame) -> pd.DataFrame:
     corrector = PoseCorrector(result.machine, result.nominal, given)
     conditions = corrector.conditions_in(table, wanted)
     states, readings = corrector.solve(wanted, conditions)
+    require_poses_reached(kinematics, states, table, columns)
     commanded = corrector.poses_to_command(wanted, states, readings)
     require_reach(commanded[:, 0], table, columns)
     singularities.warn(singularities.table_cautions(kinematics, states, table))

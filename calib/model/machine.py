@@ -24,6 +24,7 @@ from calib.model.table_configurations import (
     commanded_pose_prefix,
     joint_readings,
     pose_columns,
+    require_poses_reached,
     require_reach,
     solve_forward_rows,
     stacked_poses,
@@ -272,7 +273,7 @@ class Machine:
         # The temperature is needed to solve for the joints, whose directions of travel are known only after that.
         conditions = self.effects.conditions_in(rows, np.zeros((len(rows), len(self.joints))))
         states = self.kinematics.inverse(self.effects.ungrown(wanted, conditions), given)
-        require_reach(states[:, 0], rows, columns)
+        require_poses_reached(self.kinematics, states, rows, columns)
         conditions = self.effects.conditions_in(rows, states[:, : len(self.joints)])
         readings = self.effects.readings_at(states, conditions)
         require_reach(readings.sum(axis=1), rows, columns)
@@ -319,7 +320,7 @@ class Machine:
         rows = Table(with_known_names(self, poses, urdf_names=False))
         columns = pose_columns(self.kinematics, rows, commanded_pose_prefix(rows))
         states = self.kinematics.inverse(*stacked_poses(columns, len(rows)))
-        require_reach(states[:, 0], rows, columns)
+        require_poses_reached(self.kinematics, states, rows, columns)
         units = dict.fromkeys(self.cables.limits, "N")
         return table_with_units(self.cables.central_tensions(states), units, poses.index)
 

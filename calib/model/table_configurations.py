@@ -11,6 +11,8 @@ from calib.model.commanded_poses import ANGLES, AXES, POSE, POSE_UNITS
 from calib.model.kinematics import Kinematics
 from calib.model.open_loops import open_loops_text
 from calib.model.rotations import to_angles
+from calib.model.singularities.cautions import beside_lost_rows, singularity_before
+from calib.model.singularities.hold import relative_hold
 from calib.model.winches import is_winch
 from calib.tables.table import Table
 
@@ -110,6 +112,8 @@ def solve_forward_rows(kinematics: Kinematics, table: Table, readings: Array, re
         loops = open_loops_text(
             kinematics.structure, kinematics.parameters, start, kinematics.scales, passive
         )
+        if loops and beside_lost_rows(relative_hold(kinematics, states)).size:
+            loops += ". The rows next to those run into a singularity"
     require_reach(states[:, 0], table, shown, loops)
     return states
 
@@ -123,8 +127,24 @@ def stacked_poses(columns: Mapping[str, Array], rows: int) -> tuple[Array, Array
 def solve_inverse_rows(kinematics: Kinematics, table: Table, columns: Mapping[str, Array]) -> Array:
     """Return the states (rows, variables) that reach the pose coordinates in `columns`, or raise OutOfReach."""
     states = kinematics.inverse(*stacked_poses(columns, len(table)))
-    require_reach(states[:, 0], table, columns)
+    require_poses_reached(kinematics, states, table, columns)
     return states
+
+
+def require_poses_reached(
+    kinematics: Kinematics, states: Array, table: Table, columns: Mapping[str, Array]
+) -> None:
+    """Raise OutOfReach if any of the `states` for the poses in `columns` is NaN. It names a singularity that is why."""
+    try:
+        require_reach(states[:, 0], table, columns)
+    except OutOfReach as error:
+        poses, given = stacked_poses(columns, len(table))
+        if singularity := singularity_before(
+            kinematics, kinematics.home, poses[np.isnan(states[:, 0])][0], given
+        ):
+            error.cause += f", because the way to it from [home] crosses {singularity}"
+            error.args = (error.cause, *error.args[1:])
+        raise
 
 
 def require_reach(solved: Array, table: Table, shown: Mapping[str, Array], loops: str = "") -> None:

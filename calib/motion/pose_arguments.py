@@ -15,6 +15,7 @@ from calib.model.machine import Machine
 from calib.model.newton import SolverUnknowns, solve
 from calib.model.reference_configuration import without_whole_turns
 from calib.model.region import independent_coordinates
+from calib.model.singularities.cautions import singularity_before
 from calib.tables.writer import table_with_units
 
 # Values of joints or of pose coordinates, as text or by name.
@@ -72,6 +73,7 @@ def states_for_argument(machine: Machine, place: PoseArgument | None, base: Arra
     messages.
     """
     kinematics, given = machine.kinematics, parse_pose_argument(place or {}, [*machine.joints, *POSE])
+    cause = f"the {what} is out of the machine's reach"
     if set(given) <= set(machine.joints):
         readings = np.array(
             [[given.get(joint, value) for joint, value in zip(machine.joints, base, strict=False)]]
@@ -87,10 +89,14 @@ def states_for_argument(machine: Machine, place: PoseArgument | None, base: Arra
             if machine.structure.closures
             else _arm_configurations(machine, goals, base)
         )
+        if np.isnan(states).any() and (
+            between := singularity_before(kinematics, base, goals.poses[0], goals.given)
+        ):
+            cause = f"the {what} lies beyond {between}"
     else:
         raise InputError(f"the {what} mixes joints and pose coordinates", "Give one or the other.")
     if not len(states := states[~np.isnan(states[:, 0])]):
-        raise InputError(f"the {what} is out of the machine's reach", "Correct it.", machine.file)
+        raise InputError(cause, "Correct it.", machine.file)
     return states
 
 

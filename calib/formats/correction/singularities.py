@@ -5,7 +5,13 @@ import numpy as np
 from calib.arrays import Array
 from calib.formats.correction.poses import PoseCorrector
 from calib.formats.correction.toolpath import Toolpath
-from calib.model.singularities.cautions import describe, near_cautions, pose_cautions, warn
+from calib.model.singularities.cautions import (
+    describe,
+    near_cautions,
+    pose_cautions,
+    singularity_before,
+    warn,
+)
 from calib.model.singularities.crossings import along
 from calib.model.singularities.hold import NEAR, can_be_singular
 
@@ -31,13 +37,18 @@ def check_singularities(corrector: PoseCorrector, path: Toolpath, file: str, lin
     )  # A move mostly starts where another ends.
     states = kinematics.inverse(distinct, corrector.given)[index].reshape(count, parts + 1, -1)
     passage = along(kinematics, states, kinematics.controlled(corrector.given))
-    if passage.crosses.any():
-        first = int(passage.crosses.argmax())
-        raise path.error(
-            first // parts,
-            f"this move meets {describe(kinematics, passage.singular[first])}",
-            "The machine would lose its hold on the platform there. Correct the move, or check --origin.",
-        )
+    if (stopped := passage.crosses | np.isnan(states[:, 1:, 0]).ravel()).any():
+        first = int(stopped.argmax())
+        move, part = divmod(first, parts)
+        if passage.crosses[first]:
+            singularity = describe(kinematics, passage.singular[first])
+        else:
+            start = states[move, part] if path.known_start[move] else kinematics.home
+            singularity = singularity_before(kinematics, start, poses[first + move + 1], corrector.given)
+        if not singularity:
+            return  # The move is out of reach, which its correction will tell.
+        mend = "The machine would lose its hold on the platform there. Correct the move, or check --origin."
+        raise path.error(move, f"this move meets {singularity}", mend)
     entries = ~path.known_start
     warn(pose_cautions(kinematics, states[entries, 0], file, lines[entries]))
     warn(near_cautions(file, np.repeat(lines, parts)[(passage.least < NEAR) & np.repeat(~entries, parts)]))

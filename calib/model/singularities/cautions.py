@@ -8,9 +8,10 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.errors import SingularityWarning, counted, listing
-from calib.model.commanded_poses import POSE
+from calib.model.commanded_poses import POSE, CommandedPoses
 from calib.model.kinematics import Kinematics
-from calib.model.singularities.crossings import Standing, along, move_lengths, standing_of
+from calib.model.rotations import wrapped
+from calib.model.singularities.crossings import Standing, along, move_lengths, standing_of, straight_paths
 from calib.model.singularities.hold import NEAR, SINGULAR, can_be_singular, relative_hold, singularity_type
 from calib.tables.table import Table
 
@@ -25,6 +26,8 @@ _STEPS_FROM_ZERO = 0.6
 # Next to a singularity, the hold goes with the square root of the joints' errors. So smoothing, or a geometry that is
 # off by some tenths of a percent, can lift a dip to zero this high. A larger value objects to more harmless motions.
 _BLURRED_ZERO = 0.1
+# The steps in which the way to an unreached pose is followed. Fewer lose the branch more often, and more take longer.
+_PATH_STEPS = 16
 
 _IF_PASSED = "If the machine passed through it, the poses and forces that are computed after it are wrong."
 _WHAT_IS_LOST = {
@@ -48,6 +51,26 @@ def describe(kinematics: Kinematics, state: Array) -> str:
     pose, shown = kinematics.poses(state[None])[0], kinematics.controlled(np.ones(6, dtype=bool))
     place = ", ".join(f"{POSE[axis]} {round(pose[axis], 1):zg}" for axis in np.flatnonzero(shown))
     return f"a {singularity_type(kinematics, state)} singularity near {place}"
+
+
+def singularity_before(kinematics: Kinematics, start: Array, pose: Array, given: Array) -> str:
+    """Return the words for a singularity that alone keeps the machine from a `pose`, coming from the state `start`.
+
+    The inverse kinematics give no solution beyond a constraint singularity, as they give none out of reach. This tells
+    the two apart, and returns '' for the latter. `given` (6,) is the mask of the commanded coordinates.
+    """
+    if not can_be_singular(kinematics) or np.isnan(start).any():
+        return ""
+    own = kinematics.poses(start[None])[0]
+    travel = np.where(given, pose - own, 0)
+    travel[3:] = wrapped(travel[3:])
+    controlled = kinematics.independent(
+        (*np.array(POSE)[kinematics.controlled(given)], *kinematics.coordinate_order)
+    )
+    path = straight_paths(kinematics, start, CommandedPoses((own + travel)[None], controlled), _PATH_STEPS)
+    if np.isnan(path).any() or not (passage := along(kinematics, path, controlled)).crosses.any():
+        return ""
+    return describe(kinematics, passage.singular[passage.crosses][0])
 
 
 def home_cautions(kinematics: Kinematics) -> list[str]:
@@ -135,6 +158,16 @@ def _rebounds(kinematics: Kinematics, states: Array, holds: Array, level: float)
     return dips[spacing < _SAMPLE_SPACING]
 
 
+def beside_lost_rows(holds: Array) -> Array:
+    """Return the indices of the low `holds` of a motion that lie next to a row that is out of reach, and so NaN.
+
+    At a singularity the joints are at the edge of their reach, and a little noise takes them over it.
+    """
+    beside_lost = np.isnan(holds[:-1]) != np.isnan(holds[1:])
+    edges = np.flatnonzero(beside_lost & (np.fmin(holds[:-1], holds[1:]) < _LOW_HOLD))
+    return edges + np.isnan(holds[edges])
+
+
 def check_log(kinematics: Kinematics, states: Array, table: Table, rows: Array) -> None:
     """Refuse a logged motion that runs into a singularity, and warn of one that may have.
 
@@ -143,14 +176,11 @@ def check_log(kinematics: Kinematics, states: Array, table: Table, rows: Array) 
     if not can_be_singular(kinematics):
         return
     holds = relative_hold(kinematics, states)
-    # At a singularity the joints are at the edge of their reach, and a little noise takes them over it.
-    beside_lost = np.isnan(holds[:-1]) != np.isnan(holds[1:])
-    edges = np.flatnonzero(beside_lost & (np.fmin(holds[:-1], holds[1:]) < _LOW_HOLD))
     met = np.concatenate(
         [
             _rebounds(kinematics, states, holds, SINGULAR),
             np.flatnonzero(holds < SINGULAR),
-            edges + np.isnan(holds[edges]),
+            beside_lost_rows(holds),
         ]
     )
     if met.size:

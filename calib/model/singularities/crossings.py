@@ -102,6 +102,18 @@ def reach_poses(
     return np.where(reached[:, None], states, np.nan)
 
 
+def straight_paths(kinematics: Kinematics, start: Array, goals: CommandedPoses, steps: int) -> Array:
+    """Return the states (goals, steps + 1, variables) on the straight moves from the state `start` to the `goals`.
+
+    They stay on the branch of `start`, even through a singularity, and are NaN from where that branch ends.
+    """
+    first, path = kinematics.poses(start[None]), [np.tile(start, (len(goals.poses), 1))]
+    for step in range(1, steps + 1):
+        between = CommandedPoses(first + (goals.poses - first) * step / steps, goals.given)
+        path.append(reach_poses(kinematics, 2 * path[-1] - path[-min(step, 2)], between))
+    return np.stack(path, axis=1)
+
+
 def move_lengths(kinematics: Kinematics, starts: Array, ends: Array) -> Array:
     """Return the largest change of any variable between the states, in its own scale and without whole turns."""
     changes = without_whole_turns(kinematics.structure, ends, starts) - starts
@@ -149,7 +161,9 @@ def _follow(
         singular[moves[first]] = points.states[indices[first]]
 
     # Each piece has the index of its move, and the fraction of that move at which it starts. All are equally long.
-    moves, fractions, share = np.arange(count), np.zeros(count), 1.0
+    moves: Array = np.arange(count)
+    fractions: Array = np.zeros(count)
+    share = 1.0
     visit(moves, starts, fractions)
     visit(moves, ends, fractions + 1)
     for _ in range(_MAX_HALVINGS):
@@ -202,7 +216,8 @@ def standing_of(kinematics: Kinematics, states: Array) -> Standing:
     If [home] itself is singular, no state is beyond it, and only each state's own hold is found.
     """
     solved = ~np.isnan(states[:, 0])
-    standing = Standing(*np.tile(np.where(solved, 1.0, np.nan), (2, 1)), np.zeros(len(states), dtype=bool))
+    firm = np.where(solved, 1.0, np.nan)
+    standing = Standing(firm, firm.copy(), np.zeros(len(states), dtype=bool))
     if not (can_be_singular(kinematics) and solved.any()):
         return standing
     home = stones = locked_at(kinematics, kinematics.home[None])

@@ -26,6 +26,10 @@ NEAR = 1 / 30
 # It counts as singular below this. The errors of a calibrated, overconstrained machine keep its hold slightly above
 # zero, so a smaller value would miss its singularities. A larger one would take a close pass for a crossing.
 SINGULAR = 0.01
+# Near a constraint singularity, the platform gives way by more than this many times the usual amount in a direction
+# that the drives do not control. Where the drives lose their grip at the same pose, it gives only about ten times, so a
+# much larger value would call that a drive singularity. A smaller one would blame a constraint that is merely weak.
+_LOOSE_CONSTRAINT = 3
 # This is added in quadrature to each singular value of the Jacobian, so that idle motions do not make it singular. A
 # larger value blurs the place of a singularity. The square of a smaller one would be lost in rounding errors.
 _REGULARISATION = 1e-6
@@ -128,4 +132,4 @@ def singularity_type(kinematics: Kinematics, state: Array) -> str:
     _, values, directions = np.linalg.svd(np.vstack([jacobian, _REGULARISATION * np.eye(width)]))
     gives = np.linalg.svd(twists @ directions.T / values, compute_uv=False)
     further = gives[kinematics.mobility.freedoms :].max(initial=0)
-    return "constraint" if further * _usual_hold(kinematics) > 1 / (3 * NEAR) else "drive"
+    return "constraint" if further * _usual_hold(kinematics) > _LOOSE_CONSTRAINT else "drive"

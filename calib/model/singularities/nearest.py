@@ -12,7 +12,7 @@ from calib.arrays import Array
 from calib.model.commanded_poses import CommandedPoses
 from calib.model.kinematics import Kinematics
 from calib.model.rotations import RADIANS_PER_DEGREE, from_angles, to_vector, wrapped
-from calib.model.singularities.crossings import along, reach_poses
+from calib.model.singularities.crossings import along, reach_poses, straight_paths
 from calib.model.singularities.hold import SINGULAR, relative_hold
 
 # The constants below are all round values chosen by judgement. Lengths are in the machine's size or in radians.
@@ -83,10 +83,8 @@ class _Space:
 
     def rays(self, ends: Array) -> Array:
         """Return the states (rays, points, variables) on the way from [home] to each of the points `ends`."""
-        path = [np.tile(self.kinematics.home, (len(ends), 1))]
-        for step in range(1, _STEPS + 1):
-            path.append(self.states(ends * step / _STEPS, 2 * path[-1] - path[-min(step, 2)]))
-        return np.stack(path, axis=1)
+        goals = CommandedPoses(self.poses(ends), self.controlled)
+        return straight_paths(self.kinematics, self.kinematics.home, goals, _STEPS)
 
     def crossings(self, rays: Array) -> Array:
         """Return the first state at which the hold vanishes, for each of the `rays` that has one."""
@@ -110,7 +108,7 @@ class _Space:
             )
             solved = solved.reshape(len(rays), _LOCATING_POINTS, -1)
             solved[:, 0] = states
-            holds = relative_hold(self.kinematics, np.vstack(solved)).reshape(len(rays), -1)
+            holds = relative_hold(self.kinematics, np.concatenate(solved)).reshape(len(rays), -1)
             # The least hold lies beside the last point up to which it falls.
             last = np.cumprod(np.diff(holds, axis=1) < 0, axis=1).sum(axis=1)
             before = np.maximum(last - 1, 0)
@@ -173,7 +171,7 @@ def nearest_singularity(kinematics: Kinematics, by_rotation: bool) -> tuple[floa
     found = space.nearest_of(space.crossings(rays))
     if count > 1:
         # Singularities may also form a curve or a point, which no ray meets. A weak hold betrays them.
-        passed = np.vstack(rays)
+        passed = np.concatenate(rays)
         holds = relative_hold(kinematics, passed)
         weak = space.nearest_of(passed[(holds > SINGULAR) & (holds < _WEAK_HOLD)])
         if len(starts := np.vstack([found, weak])):

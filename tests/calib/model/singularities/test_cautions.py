@@ -10,6 +10,7 @@ import pytest
 import acquisition
 import calib
 from acquisition.safety.guard import Guard
+from calib.formats.correction.gcode import ProgramOptions, correct_program
 from calib.model.commanded_poses import POSE
 from tests import machines
 from tests.book_machines import RADIAL_UPU, TWO_RPR, machine_of
@@ -89,6 +90,34 @@ def test_the_guard_refuses_a_crossing_that_has_no_sign():
     start, beside, across = (np.array([x, y, 400, 0, 0, 0.0]) for x, y in ((40, 0), (0, 40), (-37, 0)))
     assert not guard.objection([start, beside])
     assert "singularity" in guard.objection([start, across], in_workspace=False)
+
+
+@pytest.mark.slow
+def test_a_pose_beyond_a_constraint_singularity_is_not_just_called_out_of_reach(tmp_path):
+    # Chapter 9's sample pose, (54°, 53°, 10°) about x, y and z, lies beyond the singularity of the 3-CPU wrist.
+    wrist, pose = machines.machine("3-cpu"), {"roll": 68.061, "pitch": 18.772, "yaw": 51.246}
+    with pytest.raises(calib.InputError, match="crosses a constraint singularity"):
+        wrist.inverse(pd.DataFrame([pose]))
+    with pytest.raises(calib.InputError, match="beyond a constraint singularity"):
+        calib.plan_path(wrist, pose, rate=100, acceleration=1000)
+    guard = Guard(wrist, np.isin(POSE, list(pose)))
+    assert "singularity" in guard.objection(
+        [np.zeros(6), np.array([0, 0, 0, *pose.values()])], in_workspace=False
+    )
+    (program := tmp_path / "part.ngc").write_text("G1 A0 B0 C0 F600\nG1 A68.061 B18.772 C51.246\n")
+    with pytest.raises(calib.InputError, match="line 2: this move meets a constraint singularity"):
+        correct_program(
+            wrist, wrist, program.read_text(), "part.ngc", ProgramOptions(0.01, np.zeros(3), np.nan, np.nan)
+        )
+    with pytest.raises(calib.InputError) as refusal:
+        machines.machine("five-bar").inverse(pd.DataFrame({"x": [0], "y": [900]}))
+    assert "singularity" not in str(refusal.value)
+
+
+def test_fk_names_the_singularity_at_which_wrong_joints_stop_closing():
+    log = book_log(1500, 100)
+    with pytest.raises(calib.InputError, match="run into a singularity"):
+        machine_of(TWO_RPR).forward(log.assign(q3=log["q3"] - 2))
 
 
 @pytest.fixture(scope="module")
