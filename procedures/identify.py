@@ -11,8 +11,9 @@ from procedures import fit, options
 
 @click.command("identify")
 @click.argument("machine", type=options.PATH)
-@click.argument("log", type=options.PATH)
+@click.argument("log", metavar="LOG...", nargs=-1, required=True, type=options.PATH)
 @options.out
+@click.option("--joints", multiple=True, metavar="LIST", help="Fit only these joints' forces, as in 'q1,q2'.")
 @options.period
 @click.option("--cutoff", type=float, metavar="HZ", help="Of the filter; else it follows from the motion.")
 @options.estimator
@@ -24,14 +25,16 @@ from procedures import fit, options
 @options.as_json
 def command(
     machine: Path,
-    log: Path,
+    log: tuple[Path, ...],
     out: Path | None,
     no_report: bool,
     overwrite: bool,
     as_json: bool,
     **keywords: Any,
 ) -> None:
-    """Find masses, inertias and friction from a log of joints and forces.
+    """Find masses, inertias and friction from logs of joints and forces.
+
+    Several logs are fitted together, such as a sweep of each joint and one motion of all.
 
     Example: calib identify machine.toml log.csv --out run
     """

@@ -42,7 +42,7 @@ _TYPES: dict[str, tuple[type, ...]] = {
         ("prior", "validate", "keep_outliers", "simulate", "by_hand", "both_sides", "physical"), (bool,)
     ),
     **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source", "search"), (str,)),
-    **dict.fromkeys(("free", "fix", "kind", "gauge", "friction", "effects"), (str, list)),
+    **dict.fromkeys(("free", "fix", "kind", "gauge", "friction", "effects", "joints"), (str, list)),
     **dict.fromkeys(("count", "repeats", "seed"), (int,)),
     **dict.fromkeys(("feed", "height", "bar", "target", "settle", "period", "cutoff"), (int, float)),
     "sigma": (str, list, dict),
@@ -129,8 +129,8 @@ def _run(job: Section, path: Path, folder: Path, outcome: Outcome) -> None:
             "a job needs 'machine', and either 'tables' or [measure]", "See the manual's page on scripts."
         )
     dynamic = "identify" in job.values
-    if dynamic and ({"fit", "measure"} & job.values.keys() or len(job.strings("tables")) != 1):
-        raise job.error("[identify] takes one log in 'tables'", "Remove [fit] and [measure].", "identify")
+    if dynamic and {"fit", "measure"} & job.values.keys():
+        raise job.error("[identify] takes its logs from 'tables'", "Remove [fit] and [measure].", "identify")
     section, known = (
         (job.section("identify"), _field_names(DynamicOptions))
         if dynamic
@@ -161,7 +161,7 @@ def _run(job: Section, path: Path, folder: Path, outcome: Outcome) -> None:
     else:
         tables = _tables(machine, [path.parent / name for name in job.strings("tables")], recipe, outcome)
         result = (
-            identify_dynamics(machine, tables[0], **keywords) if dynamic else fit(machine, tables, **keywords)
+            identify_dynamics(machine, tables, **keywords) if dynamic else fit(machine, tables, **keywords)
         )
         outcome.folder = str(result.save(folder))
         if recipe is None:  # A conversion has already told how the tables were read.

@@ -46,7 +46,7 @@ def check(
         The result to check, or its folder.
     table : DataFrame, str, path-like, or a list of them
         The new measurements. For a geometry, this is any table that `fit` takes, or a list of the joints' table and
-        the instruments' tables, which are joined. For dynamics, it is a log as `identify_dynamics` takes it.
+        the instruments' tables, which are joined. For dynamics, it is one or more logs of joints and forces.
     new_setup : bool, default False
         Whether the instrument or its markers were moved since the fit. By default their placement (the set-up) is
         taken from the result. If True, the set-up is fitted to `table`, which then needs at least three more
@@ -119,7 +119,7 @@ def check(
         raise InputError(f"{tolerance} is not a tolerance", "Give a number that is not negative.")
     if isinstance(result, DynamicsResult):
         with taking_tables(result.machine, [table], "log", join, decimal) as intake:
-            record = dynamics_check_record(result, intake.only_table(), tolerance)
+            record = dynamics_check_record(result, intake.tables, tolerance)
     else:
         with taking_tables(result.nominal, [table], "measurements", join, decimal) as intake:
             if is_picture_table(rows := intake.only_table()):

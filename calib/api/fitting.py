@@ -252,6 +252,7 @@ class RefitKeywords(TypedDict, total=False):
     search: GlobalSearch | None
     seed: int
     progress: Progress | None
+    joints: Names | None
     period: float | None
     cutoff: float | None
     friction: FrictionModel | Iterable[FrictionModel]
@@ -311,5 +312,5 @@ def refit(result: ResultLike, **changes: Unpack[RefitKeywords]) -> Result | Dyna
     options = record["options"] | changes
     tables = stored_tables(record, result._inputs, options["decimal"])
     if isinstance(result, DynamicsResult):
-        return identify_dynamics(result.machine, tables[0], **options)
+        return identify_dynamics(result.machine, tables, **options)
     return fit(result.nominal, tables, **options)

@@ -209,6 +209,8 @@ def _drive_load(machine: Machine, dynamics: ResultLike | None, efforts: Array) -
         )
     if model.verdict == "rejected":
         raise RejectedError("the dynamics are rejected", "Identify them again.")
+    if unknown := model.to_dict().get("unknown_drives"):
+        raise InputError(f"the dynamics leave the force of {unknown[0]} unknown", "Identify every joint.")
     if efforts.size not in (1, len(machine.joints)) or not (efforts > 0).all():
         raise InputError("the drives' limits are not known", "Give --effort once, or once for each drive.")
     values, travel = model.to_dict()["model"]["values"], joint_si_factors(machine.kinematics)

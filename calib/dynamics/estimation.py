@@ -8,6 +8,7 @@ from scipy import fft
 from scipy.linalg import solve_triangular
 
 from calib.arrays import Array
+from calib.dynamics.log_weights import log_weights
 
 # The fewest degrees of freedom from which the residual variance of a frequency band is estimated. More would blur the
 # noise spectrum, and fewer would make the error bars noisy. It is a round value, at which a band's σ is known to
@@ -33,7 +34,7 @@ class LinearFit:
 
     `unmasked` (joints, samples) marks the samples that masking has not altered. `scatter` (periods, joints, samples)
     holds each period's deviation from the mean period, scaled so that its squares add up to the variance of that mean.
-    With `ordinary`, all drives have the same weight.
+    With `ordinary`, all drives have the same weight. `log_of_sample` (samples,) numbers the logs, if there are several.
     """
 
     design: Array
@@ -41,10 +42,25 @@ class LinearFit:
     unmasked: Array
     scatter: Array | None = None
     ordinary: bool = False
+    log_of_sample: Array | None = None
+
+    @cached_property
+    def sample_weights(self) -> Array:
+        """The factor (samples,) that brings each log's residuals to a common level. With one log it is 1."""
+        if self.log_of_sample is None or self.ordinary or not self.log_of_sample.any():
+            return np.ones(self.forces.shape[1])
+        return log_weights(self.design, self.forces, self.unmasked, self.log_of_sample, _least_squares)
+
+    @cached_property
+    def folds(self) -> Array:
+        """The fold (samples,) in which each sample is held out. Every log is cut into blocks of its own."""
+        counts = [self.forces.shape[1]] if self.log_of_sample is None else np.bincount(self.log_of_sample)
+        return np.concatenate([np.arange(count) * _TIME_BLOCKS // count % _FOLDS for count in counts])
 
     def _weighted(self, whitening: Array) -> tuple[Array, Array]:
         """Return the whitened design (parameters, equations) and the whitened forces (equations,)."""
-        return (whitening @ self.design).reshape(len(self.design), -1), (whitening @ self.forces).ravel()
+        design, forces = (whitening @ part * self.sample_weights for part in (self.design, self.forces))
+        return design.reshape(len(design), -1), forces.ravel()
 
     def _solution(self, whitening: Array) -> Array:
         return _least_squares(*self._weighted(whitening))
@@ -67,6 +83,7 @@ class LinearFit:
         residual_share = max(1 - len(self.design) / counts.sum(), 0.05)
         for _ in range(3):
             residuals = self.forces - np.tensordot(self._solution(whitening), self.design, 1)
+            residuals *= self.sample_weights
             noise = residuals @ residuals.T / np.sqrt(np.outer(counts, counts)) / residual_share
             # With few samples the correlations are mostly chance, so shrink the covariance towards its diagonal.
             shrinkage = min(1, len(noise) / (residual_share * counts.mean()))
@@ -106,7 +123,10 @@ class LinearFit:
         in each frequency band, and then propagated through the estimator.
         """
         whitening, shape = _whitening(self.noise), self.design.shape
-        design, forces = (fft.dct(whitening @ part, norm="ortho") for part in (self.design, self.forces))
+        design, forces = (
+            fft.dct(whitening @ part * self.sample_weights, norm="ortho")
+            for part in (self.design, self.forces)
+        )
         basis, triangle = np.linalg.qr(design.reshape(len(design), -1).T)
         residuals = forces.ravel() - basis @ (basis.T @ forces.ravel())
         # Each equation contributes one minus its leverage to the residual degrees of freedom.
@@ -137,11 +157,10 @@ class LinearFit:
     @cached_property
     def held_out(self) -> Array:
         """The cross-validated residuals (joints, samples): each time block is predicted by a fit that excludes it."""
-        samples = self.forces.shape[1]
-        folds, design = np.arange(samples) * _TIME_BLOCKS // samples % _FOLDS, self.weights @ self.design
-        residuals, forces = np.empty(self.forces.shape), self.weights @ self.forces
+        design, forces = (self.weights @ part * self.sample_weights for part in (self.design, self.forces))
+        residuals = np.empty(self.forces.shape)
         for fold in range(_FOLDS):
-            others = folds != fold
+            others = self.folds != fold
             values = _least_squares(design[:, :, others].reshape(len(design), -1), forces[:, others].ravel())
             residuals[:, ~others] = self.residuals(values)[:, ~others]
         return residuals

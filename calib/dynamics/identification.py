@@ -1,6 +1,6 @@
 """The steps of a dynamic identification, and the findings that judge its result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import get_args
@@ -28,6 +28,7 @@ from calib.dynamics.term_selection import (
 from calib.errors import InputError, listing, suggest
 from calib.identify.estimator import Progress
 from calib.model.machine import Machine
+from calib.model.structure import Structure
 from calib.tables.reader import column_key
 from calib.trust.findings import VERDICTS, Finding, two_digit_text
 
@@ -62,6 +63,7 @@ class DynamicOptions:
     friction: list[str] = field(default_factory=list)
     physical: bool = False
     decimal: str | None = None
+    joints: list[str] | None = None
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, get_args(EstimatorName))
@@ -71,18 +73,28 @@ class DynamicOptions:
 
 @dataclass(frozen=True, eq=False)
 class Identification:
-    """A fitted dynamic model, with the log and the signals that it came from.
+    """A fitted dynamic model, with the logs and the signals that it came from.
 
     `reversed_joints` holds the indices of the joints whose force had the wrong sign and was negated. `speed_stds`
     holds the σ of each joint's Stribeck speed.
     """
 
-    log: Log
+    logs: list[Log]
     signals: Signals
     selection: TermSelection
     options: DynamicOptions
     reversed_joints: list[int]
     speed_stds: dict[str, float]
+
+    @property
+    def fitted(self) -> Array:
+        """A mask of the joints whose forces entered the fit. The others stood still, or were not asked for."""
+        return self.selection.fit.unmasked.any(axis=1)
+
+    @property
+    def unseen_terms(self) -> list[int]:
+        """The indices of the terms of which the logs show nothing."""
+        return [term for group in self.selection.inseparable_groups if group[0] < 0 for term in group[1:]]
 
     @cached_property
     def bodies(self) -> tuple[Array, float, float]:
@@ -152,7 +164,7 @@ class Identification:
         """The σ of each drive's predicted force on motions other than the logged one.
 
         The logged states, rates and accelerations are shuffled and recombined. The σ is therefore large if the log
-        only ever moved some joints together.
+        only ever moved some joints together. It is NaN for a drive that was not fitted.
         """
         rng, motions = np.random.default_rng(0), [piece.motion for piece in self.signals.pieces]
         states, *derivatives = map(np.concatenate, zip(*(motion[:3] for motion in motions), strict=True))
@@ -166,24 +178,50 @@ class Identification:
         )
         motion = Motion(states[rng.integers(len(states), size=_PREDICTION_SAMPLES)], rates, accelerations)
         columns = self.selection.regressor.columns(motion, self.selection.leaders)
-        return np.sqrt(
+        variances = (
             (np.tensordot(self.selection.fit.covariance, columns, 1) * columns).sum(axis=0).mean(axis=1)
         )
+        return np.where(self.fitted, np.sqrt(np.maximum(variances, 0)), np.nan)
 
     @cached_property
     def findings(self) -> list[Finding]:
         """The warnings about this identification, the most serious first."""
-        found = [*_unit_findings(self), *_log_findings(self), *_fit_findings(self), *_body_findings(self)]
+        found = [
+            *_unit_findings(self),
+            *_log_findings(self),
+            *_coverage_findings(self),
+            *_fit_findings(self),
+            *_body_findings(self),
+        ]
         return sorted(found, key=lambda finding: -VERDICTS.index(finding.verdict))
 
 
-def identify(machine: Machine, log: Log, options: DynamicOptions, progress: Progress) -> Identification:
-    """Filter the log, choose the model's terms and fit them.
+def require_joints(machine: Machine, joints: Sequence[str]) -> None:
+    """Raise an InputError unless the forces of `joints` can be fitted without those of the other joints."""
+    if unknown := [joint for joint in joints if joint not in machine.joints]:
+        raise InputError(
+            f"the machine has no driven joint '{unknown[0]}'", suggest(unknown[0], machine.joints)
+        )
+    if joints and machine.kinematics.redundancy and set(joints) != set(machine.joints):
+        cause = (
+            "the machine has more drives than freedoms, so no drive's force can be fitted without the others"
+        )
+        raise InputError(cause, "Leave out --joints.")
+
+
+def _signals_of(machine: Machine, logs: Sequence[Log], options: DynamicOptions) -> Signals:
+    return Signals([prepare_signals(machine, log, options.period, options.cutoff) for log in logs])
+
+
+def identify(
+    machine: Machine, logs: list[Log], options: DynamicOptions, progress: Progress
+) -> Identification:
+    """Filter the logs, choose the model's terms and fit them.
 
     The fit is repeated if a force turns out to have the wrong sign, or if an arm turns out to have a coupled motor.
     """
     progress("filtering the log")
-    signals = prepare_signals(machine, log, options.period, options.cutoff)
+    signals = _signals_of(machine, logs, options)
     # These Stribeck speeds are provisional. They serve to choose the terms, and are fitted at the end.
     speeds = dict(zip(machine.joints, 0.05 * top_speeds(signals), strict=True))
     regressor = Regressor(machine, options.friction, machine.dynamics.couplings or {}, speeds)
@@ -194,12 +232,13 @@ def identify(machine: Machine, log: Log, options: DynamicOptions, progress: Prog
     progress("building the regressor")
     selection = select_separable_terms(regressor, signals, options.estimator == "ols")
     if selection.fit.unmasked.sum() < len(selection.leaders) + 10:
-        cause = f"it holds {selection.fit.unmasked.sum()} independent readings for {len(selection.leaders)} parameters"
-        raise log.table.error(cause, "Log a longer motion, or declare bodies alike or symmetric.")
+        holds = "it holds" if len(logs) == 1 else "it and the other logs hold"
+        cause = f"{holds} {selection.fit.unmasked.sum()} independent readings for {len(selection.leaders)} parameters"
+        raise logs[0].table.error(cause, "Log a longer motion, or declare bodies alike or symmetric.")
     if reversed_joints := _reversed_forces(selection, signals):
         signs = np.where(np.isin(np.arange(len(machine.joints)), reversed_joints), -1, 1)
-        log = replace(log, forces=log.forces * signs)
-        signals = prepare_signals(machine, log, options.period, options.cutoff)
+        logs = [replace(log, forces=log.forces * signs) for log in logs]
+        signals = _signals_of(machine, logs, options)
         selection = select_separable_terms(regressor, signals, options.estimator == "ols")
     searching = machine.dynamics.couplings is None and not machine.structure.closures
     if searching and (coupled := find_coupled_motor(selection, signals)):
@@ -213,7 +252,7 @@ def identify(machine: Machine, log: Log, options: DynamicOptions, progress: Prog
         )
     progress("fitting")
     selection, stds = fit_stribeck_speeds(drop_insignificant_terms(selection), signals)
-    return Identification(log, signals, selection, options, reversed_joints, stds)
+    return Identification(logs, signals, selection, options, reversed_joints, stds)
 
 
 def _reversed_forces(selection: TermSelection, signals: Signals) -> list[int]:
@@ -224,8 +263,8 @@ def _reversed_forces(selection: TermSelection, signals: Signals) -> list[int]:
     positive.
     """
     fit, regressor, reversed_joints = selection.fit, selection.regressor, []
-    motion = signals.pieces[0].motion
-    states, joints = motion.states[:: max(1, len(motion.states) // 20)], len(fit.forces)
+    states = np.concatenate([piece.motion.states for piece in signals.pieces])
+    states, joints = states[:: max(1, len(states) // 20)], len(fit.forces)
     # Accelerate each joint in turn from rest. The last case has no acceleration, and gives gravity and bias alone.
     accelerations = np.repeat(np.vstack([np.eye(joints), np.zeros(joints)]), len(states), axis=0)
     responses = regressor.columns(
@@ -241,7 +280,7 @@ def _reversed_forces(selection: TermSelection, signals: Signals) -> list[int]:
         sizes = np.linalg.norm(design, axis=1) + 1e-9 * np.abs(design).max()
         influence = np.linalg.pinv(design.T / sizes, 1e-6) / sizes[:, None]
         noise = np.linalg.norm(influence @ forces @ design - forces) / np.sqrt(
-            max(len(forces) - len(design), 1)
+            max(fit.unmasked[joint].sum() - len(design), 1)
         )
         tests = (
             np.array(
@@ -260,7 +299,22 @@ def _unit_findings(found: Identification) -> Iterator[Finding]:
 
     A log in the wrong units fits just as well but gives wrong masses, so the residuals cannot reveal the mistake.
     """
-    log, structure = found.log, found.selection.regressor.machine.structure
+    structure = found.selection.regressor.machine.structure
+    for log, signals in zip(found.logs, found.signals.logs, strict=True):
+        if doubts := _unit_doubts(structure, log, signals.bands.moving):
+            message = f"the header{_naming(found, log, 'of')} gives no unit, and as it stands {' and '.join(doubts)}"
+            yield Finding(
+                "units", message, "Put the units in the header, as in 't [ms]' or 'q1 [m]'.", "weak"
+            )
+
+
+def _naming(found: Identification, log: Log, preposition: str) -> str:
+    """Return words such as ' in sweep.csv' for a message, or '' if there is only one log."""
+    return f" {preposition} {log.table.name}" * (len(found.logs) > 1)
+
+
+def _unit_doubts(structure: Structure, log: Log, moving: Array) -> list[str]:
+    """Return what is implausible about those columns of a log that have no unit."""
     stated, doubts = {column_key(name) for name in log.table.units}, []
     if "t" not in stated and log.step >= 0.5:
         doubts.append(f"rows are {log.step:.3g} s apart")
@@ -272,45 +326,60 @@ def _unit_findings(found: Identification) -> Iterator[Finding]:
             and column_key(joint) not in stated
             and not structure.is_scaled(joint)
         ]
-        if (
-            found.signals.bands.moving[unlabelled].any()
-            and (travel := np.ptp(log.readings[:, unlabelled], axis=0).max()) < least
-        ):
+        if moving[unlabelled].any() and (travel := np.ptp(log.readings[:, unlabelled], axis=0).max()) < least:
             doubts.append(f"the joints move by {two_digit_text(travel, unit)} at most")
-    if doubts:
-        message = f"the header gives no unit, and as it stands {' and '.join(doubts)}"
-        yield Finding("units", message, "Put the units in the header, as in 't [ms]' or 'q1 [m]'.", "weak")
+    return doubts
 
 
 def _log_findings(found: Identification) -> Iterator[Finding]:
-    """Yield findings about reversed forces, saturated drives, and terms that this log does not determine."""
-    machine, names = found.selection.regressor.machine, found.selection.regressor.names
-    columns = [force_column(found.log.table, machine, joint) for joint in machine.joints]
+    """Yield findings about reversed forces and saturated drives."""
+    machine = found.selection.regressor.machine
     if found.reversed_joints:
-        wrong = listing(f"{columns[n]} ({machine.joints[n]})" for n in found.reversed_joints)
+        joints = [machine.joints[n] for n in found.reversed_joints]
+        wrong = listing(f"{force_column(found.logs[0].table, machine, joint)} ({joint})" for joint in joints)
         mend = "Turn that sign, so that a positive force makes its joint's reading grow. The values shown assume it."
         yield Finding("reversed", f"the force has the wrong sign in {wrong}", mend, "rejected")
-    for joint, level in found.signals.saturated.items():
-        message = (
-            f"the drive of {machine.joints[joint]} saturates: {columns[joint]} stays at "
-            f"{level:g}; those rows are left out"
-        )
-        yield Finding("saturated", message, "Log a gentler motion.", "weak")
-    groups = [group for group in found.selection.inseparable_groups if group[0] >= 0]
-    for group in sorted(groups, key=lambda g: found.selection.regressor.terms[g[0]].role != "coulomb")[:6]:
-        term = found.selection.regressor.terms[group[0]]
+    for log, signals in zip(found.logs, found.signals.logs, strict=True):
+        for index, level in signals.saturated.items():
+            joint = machine.joints[index]
+            message = (
+                f"the drive of {joint} saturates{_naming(found, log, 'in')}: "
+                f"{force_column(log.table, machine, joint)} stays at {level:g}; those rows are left out"
+            )
+            yield Finding("saturated", message, "Log a gentler motion.", "weak")
+
+
+def _coverage_findings(found: Identification) -> Iterator[Finding]:
+    """Yield findings about joints that stood still, and about terms that the logs do not determine.
+
+    A fit of only some joints cannot tell all the bodies apart, and does not claim to. It is judged on the terms of
+    those joints' own drives.
+    """
+    terms, joints = found.selection.regressor.terms, np.array(found.selection.regressor.machine.joints)
+    fitted, is_whole = joints[found.fitted].tolist(), found.fitted.all()
+    if idle := [joint for joint in found.options.joints or joints if joint not in fitted]:
+        message = f"{listing(idle)} stood still, so nothing is known of the friction there"
+        mend = f"Add a log that moves {listing(idle)}, or ask only for the rest with --joints {','.join(fitted)}."
+        yield Finding("poorly-determined", message, mend, "weak")
+
+    def matters(term: int) -> bool:
+        return bool(is_whole) or (terms[term].role in ("coulomb", "viscous") and terms[term].owner in fitted)
+
+    groups = [group for group in found.selection.inseparable_groups if group[0] >= 0 and matters(group[0])]
+    for group in sorted(groups, key=lambda g: terms[g[0]].role != "coulomb")[:6]:
+        term, others = terms[group[0]], [terms[n].name for n in group[1:]]
         why = f": {term.owner} moved one way only" * (
-            term.role == "coulomb" and f"bias_{term.owner}" in [names[n] for n in group]
+            term.role == "coulomb" and f"bias_{term.owner}" in others
         )
-        message = f"{names[group[0]]} is not separable from {listing((names[n] for n in group[1:]), 4)}{why}"
+        message = f"{term.name} is not separable from {listing(others, 4)}{why}"
         yield Finding("not-separable", message, "Move every joint both ways, at changing speeds.", "weak")
-    for group in (group for group in found.selection.inseparable_groups if group[0] < 0):
-        idle = listing(np.array(machine.joints)[~found.signals.bands.moving])
+    if unseen := [terms[n].name for n in found.unseen_terms if matters(n)]:
         message = (
-            f"the log shows nothing of {listing((names[n] for n in group[1:]), 5)}"
-            + f": {idle} did not move" * bool(idle)
+            f"the {'log shows' if len(found.logs) == 1 else 'logs show'} nothing of {listing(unseen, 5)}"
         )
-        yield Finding("poorly-determined", message, "Move every joint; see 'calib plan excitation'.", "weak")
+        yield Finding(
+            "poorly-determined", message, "Move all joints together; see 'calib plan excitation'.", "weak"
+        )
 
 
 def _fit_findings(found: Identification) -> Iterator[Finding]:

@@ -1,6 +1,7 @@
 """Reading a log of joint readings and drive forces: checking it, dropping repeated rows and finding its gaps."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -22,6 +23,10 @@ _LONGEST_REPEAT = 20
 # A pause of more than this many time steps is a gap. A larger value interpolates over missing motion, and a smaller
 # one splits the log at every few dropped rows. Chosen by judgement.
 _GAP_STEPS = 6
+# A joint counts as held in place if it travels less than this share of what the busiest joint does. A larger value
+# ignores small but real motions, and a smaller one takes the give of a servo for motion. Chosen by judgement, at about
+# ten times what the held joints of a real UR10e gave while another was swept.
+_HELD_SHARE = 0.003
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +34,8 @@ class Log:
     """The usable rows of a log.
 
     `rows` holds their indices in `table`, and `times` (rows,) their rising times in seconds. `readings` (rows, joints)
-    are in mm or degrees, and `forces` (rows, joints) in N or N·m.
+    are in mm or degrees, and `forces` (rows, joints) in N or N·m. `has_force` (joints,) marks the joints whose force
+    was read. The other columns of `forces` are only placeholders, and never enter a fit.
     """
 
     table: Table
@@ -38,6 +44,7 @@ class Log:
     times: Array
     readings: Array
     forces: Array
+    has_force: Array
 
     @cached_property
     def step(self) -> float:
@@ -63,10 +70,29 @@ def force_column(table: Table | None, machine: Machine, joint: str) -> str:
     return next((name for name in names if table is not None and table.has(name)), names[0])
 
 
-def read_log(machine: Machine, table: Table, with_forces: bool = True) -> Log:
-    """Return the log in `table`, without rows that have an empty cell or that only repeat the row before."""
-    columns = [force_column(table, machine, joint) for joint in machine.joints] * with_forces
-    table = table.complete_rows(["t", *machine.joints, *columns])
+def held_joints(readings: Array, scales: Array) -> Array:
+    """Return a mask of the joints that hardly move beside the others. `scales` is a large move of each joint."""
+    travel = np.ptp(readings, axis=0) / scales
+    return travel < _HELD_SHARE * min(travel.max(), 1)
+
+
+def read_log(machine: Machine, table: Table, with_forces: bool = True, joints: Sequence[str] = ()) -> Log:
+    """Return the log in `table`, without rows that have an empty cell or that only repeat the row before.
+
+    If `joints` names any, only their forces are read. A joint that was held in place needs no force column.
+    """
+    columns = {
+        joint: force_column(table, machine, joint) for joint in (joints or machine.joints) if with_forces
+    }
+    present = {joint: column for joint, column in columns.items() if table.has(column)}
+    # The drives of a redundant machine strain each other, so all of their forces are needed.
+    if present and present != columns and not machine.kinematics.redundancy:
+        readings = joint_readings(machine.kinematics, table.complete_rows(["t", *machine.joints]))
+        held = np.array(machine.joints)[held_joints(readings, machine.kinematics.joint_scales)]
+        columns = {
+            joint: column for joint, column in columns.items() if joint in present or joint not in held
+        }
+    table = table.complete_rows(["t", *machine.joints, *columns.values()])
     times = table.times() if table.raw("t").dtype.kind not in "fiu" else None
     times = table.numbers("t", "s") if times is None else times
     if (back := np.flatnonzero(np.diff(times) < 0)).size:
@@ -76,12 +102,14 @@ def read_log(machine: Machine, table: Table, with_forces: bool = True) -> Log:
     for reading, joint in zip(readings.T, machine.joints, strict=True):
         if machine.structure.is_periodic(joint):
             reading[:] = np.unwrap(reading, period=360)
-    forces = np.empty((len(table), len(columns)))
-    for index, (column, joint) in enumerate(zip(columns, machine.joints, strict=False)):
-        forces[:, index] = table.numbers(column, force_unit(machine, joint))
+    forces = np.zeros((len(table), len(machine.joints) * with_forces))
+    for joint, column in columns.items():
+        forces[:, machine.joints.index(joint)] = table.numbers(column, force_unit(machine, joint))
     rows = np.flatnonzero(~_repeats(times, readings, forces))
     kept = rows if len(rows) < len(times) else slice(None)
-    log = Log(table, rows, times, times[kept], readings[kept], forces[kept])
+    log = Log(
+        table, rows, times, times[kept], readings[kept], forces[kept], np.isin(machine.joints, list(columns))
+    )
     if len(rows) < FEWEST_ROWS or max(part.stop - part.start for part in log.stretches) < FEWEST_ROWS:
         raise table.error(
             f"there are not {FEWEST_ROWS} rows in a row without a gap", "Log faster, or for longer."

@@ -6,7 +6,8 @@ low-pass filter, so that the filter does not bias the fit.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, signal
@@ -28,7 +29,7 @@ from calib.dynamics.smoothing import (
     long_runs,
     smooth_and_differentiate,
 )
-from calib.errors import InputError
+from calib.errors import InputError, listing
 from calib.model.machine import Machine
 from calib.model.singularities.cautions import check_log
 from calib.model.table_configurations import require_reach
@@ -86,8 +87,8 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Signals:
-    """The pieces of a log that enter the fit, and a record of how they were made.
+class LogSignals:
+    """The pieces of one log that enter the fit, and a record of how they were made.
 
     `why` tells the user why the log was or was not averaged. `scatter` (periods, joints, rows) is each period's force
     minus the mean over the periods. `saturated` maps a joint's index to the force at which its drive saturates.
@@ -102,6 +103,34 @@ class Signals:
     unused: dict[str, int] = field(default_factory=dict)  # the number of rows left out, for each reason
 
 
+@dataclass(frozen=True)
+class Signals:
+    """The signals of all the logs of one fit. Their filtered samples are laid end to end, in the order of `logs`."""
+
+    logs: list[LogSignals]
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        """The pieces of all the logs."""
+        return [piece for log in self.logs for piece in log.pieces]
+
+    @cached_property
+    def log_of_sample(self) -> Array:
+        """The index of the log that each filtered sample comes from."""
+        counts = [sum(piece.filtered_count for piece in log.pieces) for log in self.logs]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @property
+    def scatter(self) -> Array | None:
+        """The scatter between the periods of the only log, or None. One log's scatter does not tell another's noise."""
+        return self.logs[0].scatter if len(self.logs) == 1 else None
+
+    @property
+    def moving(self) -> Array:
+        """A mask of the joints that move in any log."""
+        return np.any([log.bands.moving for log in self.logs], axis=0)
+
+
 def require_positive_options(**numbers: float | None) -> None:
     """Raise an InputError if a period or a cutoff is given and is not a number above zero."""
     for name, value in numbers.items():
@@ -111,7 +140,7 @@ def require_positive_options(**numbers: float | None) -> None:
 
 def prepare_signals(
     machine: Machine, log: Log, period: float | None, cutoff: float | None, average: bool = True
-) -> Signals:
+) -> LogSignals:
     """Return the signals of a log, given an optional `period` in seconds and an optional `cutoff` in Hz.
 
     The log is averaged if its motion repeats near the given period, or else over most of the log. With `average` false
@@ -127,6 +156,14 @@ def prepare_signals(
         raise log.table.error(
             "the machine is at rest throughout the log", "Log a motion; see 'calib plan excitation'."
         )
+    if not (bands.moving & log.has_force).any():
+        chosen = listing(np.array(machine.joints)[log.has_force])
+        raise log.table.error(
+            f"{chosen} stood still throughout the log", "Leave it out, or name a joint that moves."
+        )
+    # The jitter of a joint that stands still is not motion, and would pass for evidence on the bodies behind it.
+    if not bands.moving.all():
+        log = replace(log, readings=np.where(bands.moving, log.readings, np.median(log.readings, axis=0)))
     clipped, levels = _saturation(log, bands)
     periods = find_periods(log, bands, period) if average else None
     covered = len(periods.starts) * periods.length / log.step if periods else 0
@@ -134,7 +171,7 @@ def prepare_signals(
         piece, scatter = _average_periods(machine, log, bands, periods, clipped)
         why = f"the motion repeats {len(periods.starts)} times, every {periods.length:.6g} s"
         unused = {"outside the whole periods": max(len(log.times) - round(covered), 0)}
-        return Signals([piece], bands, why, periods, scatter, levels, unused)
+        return LogSignals([piece], bands, why, periods, scatter, levels, unused)
     why = f"the motion does not repeat twice near {period:g} s" if period else "the motion does not repeat"
     return _filter_log(
         machine, log, bands, clipped, levels, "most of the log does not repeat" if periods else why
@@ -215,9 +252,11 @@ def _average_periods(
         evaluate_series(fourier_coefficients(readings, length, bands), length, count),
         length / count,
     )
+    for derivative in derivatives[1:]:
+        derivative[:, ~bands.moving] = 0
     centres = periods.starts[:, None] + step * np.arange(count)
     forces = mean_forces(log, centres, step).swapaxes(1, 2)
-    usable = _usable(derivatives[1], np.abs(derivatives[1]).max(axis=0), bands, step)
+    usable = _usable(derivatives[1], np.abs(derivatives[1]).max(axis=0), bands, step) & log.has_force[:, None]
     if clipped.any():
         usable &= ~(mean_forces(log, centres, step, clipped * 1.0) > 1e-6).any(axis=0).T
     motion = solved_motion(machine, log, centres[0], derivatives, 1 - count / len(readings))
@@ -229,7 +268,7 @@ def _average_periods(
 
 def _filter_log(
     machine: Machine, log: Log, bands: Bands, clipped: Array, levels: dict[int, float], why: str
-) -> Signals:
+) -> LogSignals:
     """Return the signals of a log that is not averaged: smoothed, thinned and cut into pieces.
 
     If the log would give too many values for one fit, the cutoff is lowered first. If that is not enough, only every
@@ -252,6 +291,7 @@ def _filter_log(
         usable, forces = _usable(derivatives[1], top, bands, step), mean_forces(log, times, step).T
         unused["at the ends and beside gaps"] -= len(times) * stride
         unused["at rest"] += int((~usable.any(axis=0)).sum()) * stride
+        usable &= log.has_force[:, None]
         if clipped.any():
             usable &= ~(mean_forces(log, times, step, clipped * 1.0) > 1e-6).T
         for number, rows in enumerate(
@@ -271,7 +311,7 @@ def _filter_log(
         raise log.table.error(
             "no stretch of motion is long enough to be filtered", "Log for longer, without gaps."
         )
-    return Signals(pieces, bands, why, saturated=levels, unused=unused)
+    return LogSignals(pieces, bands, why, saturated=levels, unused=unused)
 
 
 def _smooth_stretch(log: Log, rows: slice, bands: Bands, half: int) -> tuple[Array, list[Array]]:

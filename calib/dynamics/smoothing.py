@@ -8,7 +8,7 @@ from scipy import signal
 from scipy.interpolate import CubicSpline
 
 from calib.arrays import Array
-from calib.dynamics.log import FEWEST_ROWS, Log, run_lengths
+from calib.dynamics.log import FEWEST_ROWS, Log, held_joints, run_lengths
 
 # The degree of the Savitzky-Golay polynomial. A higher degree has a flatter pass band but needs a longer window and
 # is noisier at the ends. Chosen by judgement.
@@ -66,6 +66,7 @@ def choose_bands(log: Log, scales: Array, cutoff: float | None) -> Bands:
     # The sixth difference removes smooth motion, and multiplies the variance of white noise by C(12, 6) = 924.
     noise = np.concatenate([np.diff(part[:50_000], 6, axis=0) for part in parts]).std(axis=0) / np.sqrt(924)
     moving = np.ptp(log.readings, axis=0) > np.maximum(20 * noise, 1e-5 * scales)
+    moving &= ~held_joints(log.readings, scales)
     length = min(len(parts[0]), 2**16)
     if not moving.any():
         return Bands(0.0, rate / 5, rate / 12, noise, moving)

@@ -111,7 +111,13 @@ def select_separable_terms(regressor: Regressor, signals: Signals, ordinary: boo
         for n, row in zip(identifiable.leaders, identifiable.sums, strict=True)
     ]
     groups.append([-1, *base.leaders[dependent[~identifiable.sums[:, dependent].any(axis=0)]]])
-    fit = LinearFit(design[identifiable.leaders], *filtered_forces(regressor, signals), scatter, ordinary)
+    fit = LinearFit(
+        design[identifiable.leaders],
+        *filtered_forces(regressor, signals),
+        scatter,
+        ordinary,
+        signals.log_of_sample,
+    )
     leaders = base.leaders[identifiable.leaders].tolist()
     return TermSelection(
         regressor, fit, leaders, identifiable.sums @ base.sums, [group for group in groups if len(group) > 1]

@@ -1,11 +1,13 @@
 """The records of `calib check`: the errors of a result on measurements that it was not fitted to."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from calib.arrays import Array, rms
 from calib.dynamics.log import read_log
 from calib.dynamics.regressor import force_unit
-from calib.dynamics.signals import prepare_signals
+from calib.dynamics.signals import Signals, prepare_signals
 from calib.dynamics.term_selection import filtered_forces
 from calib.errors import listing
 from calib.files.records import Record
@@ -16,8 +18,10 @@ from calib.measurements.base import Measurement, MeasurementOptions
 from calib.measurements.implied_encoders import implied_encoders
 from calib.measurements.instrument_scale import INSTRUMENT_SCALE
 from calib.model.machine import Machine
+from calib.reports.text.dynamics import log_entries
 from calib.results.bound_check import bound_entry
 from calib.results.common_record import table_entry
+from calib.results.dynamics_record import signal_entry
 from calib.results.dynamics_result import DynamicsResult
 from calib.results.geometry_record import with_encoder_rows
 from calib.results.geometry_result import Result
@@ -152,15 +156,18 @@ def _setup_words(measurement: Measurement, chosen: list[StoredSetup], first_line
     return ", ".join(filter(None, words))
 
 
-def dynamics_check_record(result: DynamicsResult, table: Table, tolerance: float | None) -> Record:
-    """Return each drive's rms force error on another log, as `calib check --json` prints it.
+def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], tolerance: float | None) -> Record:
+    """Return each drive's rms force error on other logs, as `calib check --json` prints it.
 
-    The log is filtered at the cutoff frequency of the identification, and its periods are not averaged. 'before' is
-    the error with no model at all. `tolerance` applies to each drive's rms error, in N or N·m.
+    The logs are filtered at the identification's highest cutoff frequency, and their periods are not averaged.
+    'before' is the error with no model at all. `tolerance` applies to each drive's rms error, in N or N·m. A drive
+    that the result knows nothing of is not checked.
     """
     record, regressor, machine = result.to_dict(), result._regressor, result.machine
-    log = read_log(machine, table)
-    signals = prepare_signals(machine, log, None, record["signals"]["cutoff"], average=False)
+    known = [joint for joint in machine.joints if joint not in record.get("unknown_drives", ())]
+    logs = [read_log(machine, table, joints=known) for table in tables]
+    cutoff = max(entry["cutoff"] for entry in log_entries(record))
+    signals = Signals([prepare_signals(machine, log, None, cutoff, average=False) for log in logs])
     measured, valid_samples = filtered_forces(regressor, signals)
     predicted = np.hstack(
         [p.filtered(regressor.forces(p.motion, record["model"]["values"]).T) for p in signals.pieces]
@@ -171,21 +178,22 @@ def dynamics_check_record(result: DynamicsResult, table: Table, tolerance: float
             machine.joints, measured, predicted - measured, valid_samples, strict=True
         )
     }
-    unused = {reason: count for reason, count in signals.unused.items() if count > 0}
-    filtering = {
-        "period": None,
-        "why": "every row is to be predicted",
-        "gaps": len(log.stretches) - 1,
-        "unused": unused,
-        "cutoff": signals.bands.forces,
-    }
+    filtering = [
+        signal_entry(log, own) | {"why": "every row is to be predicted"}
+        for log, own in zip(logs, signals.logs, strict=True)
+    ]
+    notes = result._coverage_cautions(np.concatenate([log.readings for log in logs]))
+    if still := [joint for joint in known if np.isnan(drives[joint]["after"])]:
+        notes.append(f"{listing(still)} stood still, so the force there was not checked.")
     errors = {key: np.array([drive[key] for drive in drives.values()]) for key in ("before", "after")}
     return {
         "format": FORMAT,
         "drives": drives,
         "rms": {key: rms(values) for key, values in errors.items()},
-        "signals": filtering,
-        "tables": [table_entry(log.table, rows=len(table))],
+        "signals": filtering[0],
+        "logs": filtering,
+        "tables": [table_entry(log.table, rows=len(table)) for log, table in zip(logs, tables, strict=True)],
+        "notes": notes,
         "worst": {"error": np.nanmax(errors["after"])},
         "tolerance": tolerance,
         "passed": _passed(errors["after"], tolerance),

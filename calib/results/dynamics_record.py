@@ -9,8 +9,11 @@ import pandas as pd
 from calib.arrays import rms
 from calib.dynamics.base_parameters import sum_in_words
 from calib.dynamics.identification import Identification
+from calib.dynamics.log import Log
 from calib.dynamics.regressor import force_unit
+from calib.dynamics.signals import LogSignals
 from calib.dynamics.term_selection import filtered_drive_columns
+from calib.errors import listing
 from calib.files.records import Record
 from calib.results.common_record import record_head, table_entry, verdict_entries
 
@@ -28,13 +31,16 @@ def dynamics_record(identification: Identification, checksums: Mapping[str, str]
 
     Forces and torques cannot be pooled, so the overall rms covers only the drives that have the most common unit.
     """
-    selection, table = identification.selection, identification.log.table
+    selection, logs = identification.selection, identification.logs
     machine, names = selection.regressor.machine, selection.regressor.names
     drives, test = _drive_errors(identification), identification.prior_test
-    unit = max(units := [drive["unit"] for drive in drives.values()], key=units.count)
+    unit = max(
+        units := [drive["unit"] for drive in drives.values() if np.isfinite(drive["after"])], key=units.count
+    )
     values = dict(zip(selection.leaders, identification.values, strict=True))
     values |= {twin: values[other] for twin, other in selection.merged_terms.items() if other in values}
-    return record_head(machine, table.is_simulated()) | {
+    entries = _log_entries(identification)
+    return record_head(machine, any(log.table.is_simulated() for log in logs)) | {
         "subject": "dynamics",
         **verdict_entries(identification.findings, _NEXT_STEP),
         "outliers": [],
@@ -52,7 +58,10 @@ def dynamics_record(identification: Identification, checksums: Mapping[str, str]
         "rms_unit": unit,
         "drives": drives,
         "noise_covariance": selection.fit.noise,
-        "signals": _signal_entry(identification),
+        "signals": entries[0],
+        "logs": entries,
+        "unknown_drives": np.array(machine.joints)[~identification.fitted].tolist(),
+        "still_joints": (still := _still_joints(identification)),
         "physical": {
             "possible": identification.bodies[1] <= identification.bodies[2],
             "chi2": identification.bodies[1],
@@ -68,18 +77,43 @@ def dynamics_record(identification: Identification, checksums: Mapping[str, str]
             "couplings": dict(selection.regressor.couplings),
             "speeds": dict(selection.regressor.speeds),
         },
-        "tables": [table_entry(table, rows=len(table) + len(table.skipped))],
-        "notes": selection.notes,
+        "tables": [table_entry(log.table, rows=len(log.table) + len(log.table.skipped)) for log in logs],
+        "notes": [*_coverage_notes(identification, list(still)), *selection.notes],
         "options": asdict(identification.options),
         "inputs": dict(checksums),
     }
+
+
+def _still_joints(identification: Identification) -> dict[str, list[float]]:
+    """Return the lowest and the highest position, in mm or degrees, of each joint that moved in no log."""
+    joints = identification.selection.regressor.machine.joints
+    positions = np.array([np.median(log.readings, axis=0) for log in identification.logs])
+    return {
+        joints[n]: [positions[:, n].min(), positions[:, n].max()]
+        for n in np.flatnonzero(~identification.signals.moving)
+    }
+
+
+def _coverage_notes(identification: Identification, still: list[str]) -> list[str]:
+    """Return sentences on the joints whose forces were not fitted, and on what follows from that."""
+    joints = np.array(identification.selection.regressor.machine.joints)
+    notes = []
+    if still:
+        notes.append(
+            f"{listing(still)} stood still: the friction there is unknown, and the masses and inertias hold only "
+            "for the posture in the log."
+        )
+    if others := [joint for joint in joints[~identification.fitted] if joint not in still]:
+        notes.append(f"The forces of {listing(others)} were not fitted, so the friction there is unknown.")
+    return notes
 
 
 def _parameter_entries(identification: Identification) -> Record:
     """Return the entry of each dynamic parameter by name, grouped by role.
 
     The fitted base parameters are joined by the terms that share another's value, by the terms that were dropped or
-    could not be separated (with a value of zero), and by the Stribeck speeds.
+    could not be separated (with a value of zero), by those of which the logs show nothing (with no value), and by the
+    Stribeck speeds.
     """
     selection, regressor = identification.selection, identification.selection.regressor
     stds, entries = np.sqrt(np.diag(selection.fit.covariance)), {}
@@ -106,6 +140,8 @@ def _parameter_entries(identification: Identification) -> Record:
                 "status": "undetermined",
             },
         )
+    for index in identification.unseen_terms:
+        entries[index] = {"nominal": None, "value": None, "std": None, "status": "undetermined"}
     ordered = sorted(entries, key=lambda index: (_ROLE_ORDER.index(regressor.terms[index].role), index))
     named = {
         regressor.names[index]: entries[index] | {"unit": regressor.terms[index].unit} for index in ordered
@@ -149,9 +185,19 @@ def _drive_errors(identification: Identification) -> Record:
     }
 
 
-def _signal_entry(identification: Identification) -> Record:
-    """Return how the log was filtered and why, and how many of its rows went unused for each reason."""
-    signals, log = identification.signals, identification.log
+def _log_entries(identification: Identification) -> list[Record]:
+    """Return how each log was filtered, with the held-out rms error of each drive that was fitted in it."""
+    fit, signals, entries = identification.selection.fit, identification.signals, []
+    for number, (log, own) in enumerate(zip(identification.logs, signals.logs, strict=True)):
+        used = fit.unmasked & (signals.log_of_sample == number)
+        errors = zip(identification.selection.regressor.machine.joints, fit.held_out, used, strict=True)
+        held_out = {joint: rms(error[kept]) for joint, error, kept in errors if kept.any()}
+        entries.append(signal_entry(log, own) | {"held_out": held_out})
+    return entries
+
+
+def signal_entry(log: Log, signals: LogSignals) -> Record:
+    """Return how a log was filtered and why, and how many of its rows went unused for each reason."""
     unused = {"repeated": len(log.table) - len(log.rows)} | signals.unused
     return {
         "way": "periodic" if signals.periods else "filtered",
@@ -193,6 +239,8 @@ def force_table(identification: Identification) -> pd.DataFrame:
         for n, joint in enumerate(regressor.machine.joints)
         for part, values in parts.items()
     }
+    if len(identification.logs) > 1:
+        columns["log"] = identification.signals.log_of_sample + 1
     return pd.DataFrame(
         {"t": np.concatenate([piece.times[piece.nearest_rows] for piece in pieces]), **columns}
     )

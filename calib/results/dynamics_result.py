@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from calib.arrays import Array
 from calib.dynamics.regressor import Regressor
+from calib.errors import listing
 from calib.files.records import Record
 from calib.model.machine import Machine
 from calib.reports.notebook import DYNAMICS_CELLS
@@ -16,6 +18,10 @@ from calib.results.folder import FORCES_FILE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# A joint has left the position in which it stood during the identification if it is further away than this share of
+# a large move. A larger value misses changes of posture, and a smaller one warns of a servo's give. By judgement.
+_POSTURE_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +51,7 @@ class DynamicsResult(ResultBase):
         - ``rate_NAME``: each joint's rate, in m/s or rad/s.
         - ``measured_NAME``, ``predicted_NAME``: the force in the log, and the force that the model predicts.
         - ``friction_NAME``: the measured force minus all that the model predicts besides this drive's friction.
+        - ``log``: only with several logs, the number of the sample's log, from 1.
     verdict : {'good', 'weak', 'rejected'}
         How far the result can be trusted.
     warnings : list of dict
@@ -102,7 +109,8 @@ class DynamicsResult(ResultBase):
 
         `status` is 'identified' if the value lies more than 4 σ from zero, and otherwise 'weak'. It is
         'undetermined' if the log cannot separate the parameter from another, or if noise hides it. A parameter that
-        was dropped for either reason has a value of zero.
+        was dropped for either reason has a value of zero. One of which the logs show nothing, such as the friction
+        of a joint that stood still, has the value NaN.
         """
         return self._parameter_table("stands_for")
 
@@ -112,6 +120,26 @@ class DynamicsResult(ResultBase):
         model = self._record["model"]
         couplings = {name: np.array(shares) for name, shares in model["couplings"].items()}
         return Regressor(self.machine, self._record["options"]["friction"], couplings, model["speeds"])
+
+    def _coverage_cautions(self, readings: Array | None = None) -> list[str]:
+        """Return sentences on what a fit of only some joints cannot say, of a motion with `readings` (rows, joints)."""
+        cautions, joints = [], self.machine.joints
+        if unknown := self._record.get("unknown_drives"):
+            cautions.append(f"The forces of {listing(unknown)} were not identified, and are unknown.")
+        margins = dict(zip(joints, _POSTURE_SHARE * self.machine.kinematics.joint_scales, strict=True))
+        moved = [
+            joint
+            for joint, (low, high) in self._record.get("still_joints", {}).items()
+            if readings is not None
+            and np.abs(readings[:, joints.index(joint)] - (low + high) / 2).max()
+            > (high - low) / 2 + margins[joint]
+        ]
+        if moved:
+            cautions.append(
+                f"This motion takes {listing(moved)} out of the posture that was identified. What that does to the "
+                "other drives' forces is unknown, and is missing here."
+            )
+        return cautions
 
     def __repr__(self) -> str:
         return dynamics_summary(self._record)

@@ -25,6 +25,8 @@ def export_dynamics(machine: Machine, record: Mapping[str, Any], target: str) ->
         entries = {
             name: {k: entry[k] for k in kept if k in entry} for name, entry in record["parameters"].items()
         }
+        # JSON can say that a value is unknown. A constant cannot, so it is left out.
+        entries = {name: e for name, e in entries.items() if e["value"] is not None or target == "json"}
         return Export(LISTINGS[target](Listing(machine, "Dynamics", "SI units", entries)))
     if target != "urdf":
         raise InputError(f"dynamics cannot be exported to '{target}'", suggest(target, [*LISTINGS, "urdf"]))

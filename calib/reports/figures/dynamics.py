@@ -8,6 +8,7 @@ from calib.arrays import Array, subsample
 from calib.dynamics.regressor import Motion, Regressor
 from calib.files.records import Record
 from calib.reports.figures.canvas import BLUE, GREY, ORANGE, Plot, panel_grid, set_labels, shared_legend
+from calib.reports.text.dynamics import fitted_drives, log_entries
 
 # Samples drawn for each drive. More are slower to draw and merge into a band, and fewer show less of the log. A round
 # value chosen by judgement.
@@ -17,16 +18,39 @@ _MAX_POINTS = 2500
 _SEGMENT_LENGTH = 512
 
 
+def _logs_with(record: Record, forces: pd.DataFrame, joint: str) -> list[tuple[Record, pd.DataFrame]]:
+    """Return the entry and the samples of each log in which a joint's force was fitted."""
+    parts = [part for _, part in forces.groupby("log")] if "log" in forces else [forces]
+    return [
+        (entry, part)
+        for entry, part in zip(log_entries(record), parts, strict=True)
+        if part[f"measured_{joint}"].notna().any()
+    ]
+
+
 def forces_figure(record: Record, forces: pd.DataFrame) -> Plot:
-    """Plot each drive's measured and predicted force, and their difference, over the first filtered samples."""
-    figure, panels = panel_grid(len(record["drives"]), 2, 1.7)
-    shown = forces.head(_MAX_POINTS)
-    for (joint, drive), axes in zip(record["drives"].items(), panels, strict=True):
-        measured, predicted = shown[f"measured_{joint}"], shown[f"predicted_{joint}"]
-        axes.plot(shown["t"], measured, color=GREY, linewidth=2, label="measured")
-        axes.plot(shown["t"], predicted, color=BLUE, linewidth=0.8, label="predicted")
-        axes.plot(shown["t"], predicted - measured, color=ORANGE, linewidth=0.7, label="difference")
-        set_labels(axes, "t [s]", f"force [{drive['unit']}]", joint)
+    """Plot each drive's measured and predicted force, and their difference, over the first filtered samples.
+
+    If there are several logs, those that move the drive are laid end to end, with a line between them.
+    """
+    drives = fitted_drives(record)
+    figure, panels = panel_grid(len(drives), 2, 1.7)
+    for (joint, drive), axes in zip(drives.items(), panels, strict=True):
+        logs, end = _logs_with(record, forces, joint), 0.0
+        for number, (_, samples) in enumerate(logs):
+            shown = samples.head(_MAX_POINTS // len(logs))
+            times = shown["t"] - shown["t"].iloc[0] + end if "log" in forces else shown["t"]
+            measured, predicted = shown[f"measured_{joint}"], shown[f"predicted_{joint}"]
+            for name, values, colour, width in (
+                ("measured", measured, GREY, 2),
+                ("predicted", predicted, BLUE, 0.8),
+                ("difference", predicted - measured, ORANGE, 0.7),
+            ):
+                axes.plot(times, values, color=colour, linewidth=width, label=None if number else name)
+            if number:
+                axes.axvline(end, color=GREY, linewidth=0.6, linestyle=":")
+            end = times.iloc[-1]
+        set_labels(axes, "t [s]" + ", log after log" * (len(logs) > 1), f"force [{drive['unit']}]", joint)
     shared_legend(figure, *panels)
     return figure
 
@@ -44,9 +68,11 @@ def friction_figure(record: Record, forces: pd.DataFrame, regressor: Regressor) 
 
     The measured friction is the measured force minus everything else that the model predicts.
     """
-    figure, panels = panel_grid(len(record["drives"]), 3, 1.9, wspace=0.33)
-    shown = forces.iloc[subsample(np.arange(len(forces)), _MAX_POINTS)]
-    for index, ((joint, drive), axes) in enumerate(zip(record["drives"].items(), panels, strict=True)):
+    drives = fitted_drives(record)
+    figure, panels = panel_grid(len(drives), 3, 1.9, wspace=0.33)
+    for (joint, drive), axes in zip(drives.items(), panels, strict=True):
+        index = regressor.machine.joints.index(joint)
+        shown = forces.iloc[subsample(np.flatnonzero(forces[f"rate_{joint}"].notna()), _MAX_POINTS)]
         logged_rates = forces[f"rate_{joint}"].fillna(0)
         rates = np.linspace(logged_rates.min(), logged_rates.max(), 400)
         axes.plot(
@@ -64,16 +90,19 @@ def spectra_figure(record: Record, forces: pd.DataFrame) -> Plot:
     """Plot the amplitude spectra of each drive's force and of its residual.
 
     A periodic log is transformed whole and without a window, because it holds an exact period. Other logs use
-    Welch's method with a Hann window.
+    Welch's method with a Hann window. Of several logs, each drive shows the one that has most of its samples.
     """
-    figure, panels = panel_grid(len(record["drives"]), 3, 1.9, wspace=0.33)
-    # The filtered forces are decimated to twice the cutoff frequency.
-    sample_rate, window = 2 * record["signals"]["cutoff"], "boxcar" if record["signals"]["period"] else "hann"
-    for (joint, drive), axes in zip(record["drives"].items(), panels, strict=True):
-        measured = forces[f"measured_{joint}"]
+    drives = fitted_drives(record)
+    figure, panels = panel_grid(len(drives), 3, 1.9, wspace=0.33)
+    for (joint, drive), axes in zip(drives.items(), panels, strict=True):
+        logs = _logs_with(record, forces, joint)
+        entry, samples = logs[np.argmax([part[f"measured_{joint}"].count() for _, part in logs])]
+        # The filtered forces are decimated to twice the cutoff frequency.
+        sample_rate, window = 2 * entry["cutoff"], "boxcar" if entry["period"] else "hann"
+        measured = samples[f"measured_{joint}"]
         for name, values, colour in (
             ("measured", measured, GREY),
-            ("difference", forces[f"predicted_{joint}"] - measured, ORANGE),
+            ("difference", samples[f"predicted_{joint}"] - measured, ORANGE),
         ):
             length = len(values) if window == "boxcar" else min(len(values), _SEGMENT_LENGTH)
             frequencies, power = signal.welch(
@@ -83,6 +112,7 @@ def spectra_figure(record: Record, forces: pd.DataFrame) -> Plot:
                 frequencies[1:-1], np.sqrt(power[1:-1]) + 1e-9, color=colour, linewidth=0.8, label=name
             )
         axes.minorticks_off()
-        set_labels(axes, "frequency [Hz]", f"amplitude [{drive['unit']}]", joint)
+        title = joint + f", log {samples['log'].iloc[0]}" if "log" in samples else joint
+        set_labels(axes, "frequency [Hz]", f"amplitude [{drive['unit']}]", title)
     shared_legend(figure, *panels)
     return figure

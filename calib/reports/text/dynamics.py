@@ -17,9 +17,31 @@ _MAX_PARAMETERS = 26
 _MAX_DECIMALS = 7
 
 
+def log_entries(record: Record) -> list[Record]:
+    """Return how each log was filtered. A record that an older release wrote has only the entry `signals`."""
+    return list(record.get("logs") or [record["signals"]])
+
+
+def fitted_drives(record: Record) -> Record:
+    """Return the entries of the drives whose forces were used, by joint."""
+    return {joint: drive for joint, drive in record["drives"].items() if drive["after"] is not None}
+
+
 def signal_lines(record: Record) -> list[str]:
-    """Return lines that say how the log was filtered and why, and which parts of the log went unused."""
-    signals, table = record["signals"], record["tables"][0]
+    """Return lines that say how each log was filtered and why, and which parts of it went unused."""
+    lines, entries = [], log_entries(record)
+    for signals, table in zip(entries, record["tables"], strict=True):
+        lines += _log_lines(signals, table)
+        if len(entries) > 1 and "held_out" in signals:
+            errors = (
+                f"{joint} {format_number(error, record['drives'][joint]['unit'])}"
+                for joint, error in signals["held_out"].items()
+            )
+            lines.append(f"  held-out error below {signals['cutoff']:.3g} Hz: {', '.join(errors)}")
+    return lines
+
+
+def _log_lines(signals: Record, table: Record) -> list[str]:
     method = (
         "averaged, and filtered by frequency"
         if signals["period"]
@@ -38,10 +60,11 @@ def drive_lines(record: Record, keys: dict[str, str]) -> list[str]:
 
     `keys` has one item for each row of the table: a key of the drives' entries, and the row's label.
     """
-    drives = record["drives"]
+    drives, cutoffs = fitted_drives(record), sorted(entry["cutoff"] for entry in log_entries(record))
+    band = " to ".join(dict.fromkeys(f"{cutoff:.3g}" for cutoff in (cutoffs[0], cutoffs[-1])))
     rows = [
         (
-            f"Error (rms) below {record['signals']['cutoff']:.3g} Hz",
+            f"Error (rms) below {band} Hz",
             *(f"{joint} [{d['unit']}]" for joint, d in drives.items()),
         )
     ]
