@@ -16,12 +16,12 @@ from .api.correction import correct_program as correct_program
 from .api.damping import damped_step as damped_step
 from .api.damping import tune_damping as tune_damping
 from .api.dynamics import identify_dynamics as identify_dynamics
-from .api.dynamics import predict as predict
 from .api.fitting import fit as fit
 from .api.fitting import refit as refit
 from .api.paths import plan_path as plan_path
 from .api.planning import plan_excitation as plan_excitation
 from .api.planning import plan_poses as plan_poses
+from .api.prediction import predict as predict
 from .api.task_priority import plan_priority as plan_priority
 from .errors import CalibError as CalibError
 from .errors import DeviceError as DeviceError

@@ -343,10 +343,15 @@ def motion_at_rows(machine: Machine, log: Log, times: Array, period: float | Non
 
     With a `period`, the log is taken to repeat exactly.
     """
+    return solved_motion(machine, log, times, derivatives_at_rows(machine, log, times, period))
+
+
+def derivatives_at_rows(machine: Machine, log: Log, times: Array, period: float | None) -> list[Array]:
+    """Return the smoothed readings, rates and accelerations of `motion_at_rows`, each (rows, joints)."""
     require_positive_options(period=period)
     bands = choose_bands(log, machine.kinematics.joint_scales, None)
     if period and bands.moving.any():
-        return solved_motion(machine, log, times, _periodic_motion(log, bands, times, period))
+        return _periodic_motion(log, bands, times, period)
     derivatives = np.zeros((3, len(times), len(machine.joints)))
     for rows in log.stretches:
         within = slice(np.searchsorted(times, log.times[rows.start]), None)
@@ -361,7 +366,7 @@ def motion_at_rows(machine: Machine, log: Log, times: Array, period: float | Non
             derivative[within] = (
                 values if same else CubicSpline(even, values)(np.minimum(times[within], even[-1]))
             )
-    return solved_motion(machine, log, times, list(derivatives))
+    return list(derivatives)
 
 
 def _periodic_motion(log: Log, bands: Bands, times: Array, period: float) -> list[Array]:

@@ -54,7 +54,8 @@ class Joint(NamedTuple):
     """A sensed joint's entry in [joints], in the unit of its readings. None marks what the file leaves out.
 
     `min` and `max` are the limits, `sigma` is the encoder's noise, and `switch` is the reading at the homing
-    switch. `rate` and `acceleration` are the highest allowed values, per s and per s².
+    switch. `rate` and `acceleration` are the highest allowed values, per s and per s². `effort` is the
+    highest force of the drive at the joint, in N or N·m.
     """
 
     min: float | None = None
@@ -63,6 +64,7 @@ class Joint(NamedTuple):
     switch: float | None = None
     rate: float | None = None
     acceleration: float | None = None
+    effort: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
