@@ -9,7 +9,18 @@ from calib.arrays import Array
 from calib.dynamics.regressor import Motion, Regressor
 
 # When terms cannot be told apart, the term whose role comes first here gives its name to their sum.
-_PRECEDENCE = ("coulomb", "viscous", "bias", "stribeck", "body", "motor", "passive")
+_PRECEDENCE = (
+    "coulomb",
+    "viscous",
+    "bias",
+    "stribeck",
+    "body",
+    "motor",
+    "spring",
+    "passive",
+    "load",
+    "payload",
+)
 
 
 @dataclass(frozen=True)
@@ -57,7 +68,9 @@ def structural_base_parameters(regressor: Regressor, among: list[int] | None = N
     order = sorted(
         range(len(terms)) if among is None else among, key=lambda n: _PRECEDENCE.index(terms[n].role)
     )
-    columns = replace(regressor, speeds={}).columns(Motion(states, rates, 5 * accelerations), order)
+    payloads = rng.choice(regressor.payloads or [0], len(states))
+    motion = Motion(states, rates, 5 * accelerations, payloads=payloads)
+    columns = replace(regressor, speeds={}).columns(motion, order)
     # Normalise each sample, so that a configuration near a singularity does not outweigh the others.
     columns /= np.linalg.norm(columns, axis=(0, 1))
     found = independent_columns(columns.reshape(len(order), -1), 1e-7)

@@ -205,6 +205,10 @@ class MachineMotion:
             else self._frames[carrier.chain][carrier.steps]
         )
 
+    def joint_rates(self, joint: str) -> Array:
+        """Return the rates (joints + 1, rows) of a passive joint, in SI units."""
+        return self._rates[joint] * TO_SI[self.structure.units[joint]]
+
     def passive_rates(self, carrier: BodyFrame) -> dict[str, Array]:
         """Return the relative rates (1 or 3, joints + 1, rows) in the passive joints that belong to a carrier.
 
@@ -212,7 +216,7 @@ class MachineMotion:
         end, and the second one has the suffix '_far'.
         """
         if carrier.passive:
-            return {"": self._rates[carrier.passive][None] * TO_SI[self.structure.units[carrier.passive]]}
+            return {"": self.joint_rates(carrier.passive)[None]}
         if carrier.part not in ("start", "ring", "stator"):
             return {}
         own, (start, end) = self.frame(carrier), self.ends(carrier.chain)

@@ -62,7 +62,8 @@ class DynamicsSettings:
 
     `gravity` (3,) is in m/s², in the base frame. `couplings` maps each motor that turns with several joints to its
     factor for every joint, (joints,), and is None if the file has no `coupled` key. `known` maps the names of
-    parameters to values that the user knows, against which the fit is tested.
+    parameters to values that the user knows, against which the fit is tested. `springs` names the joints that have a
+    force which depends on their position.
     """
 
     gravity: Array
@@ -70,6 +71,7 @@ class DynamicsSettings:
     couplings: Mapping[str, Array] | None
     motor_inertia: bool | None  # Whether to fit it. None leaves that to the data.
     known: Mapping[str, float]
+    springs: tuple[str, ...] = ()
 
 
 def body_frames_of(structure: Structure) -> list[BodyFrame]:
@@ -118,7 +120,7 @@ def _frames_on_rods(structure: Structure) -> Iterator[BodyFrame]:
 
 def read_dynamics(structure: Structure, section: Section, defaults: Section) -> DynamicsSettings:
     """Return the settings in a file's [dynamics]. `defaults` holds the bodies that the machine type declares."""
-    section.require_known_keys(("gravity", "bodies", "motor_inertia", "coupled", "known"))
+    section.require_known_keys(("gravity", "bodies", "motor_inertia", "coupled", "known", "springs"))
     down = np.array(section.numbers("gravity", 3)) if "gravity" in section.values else np.array([0, 0, -1.0])
     coupled, known = section.section("coupled"), section.section("known")
     return DynamicsSettings(
@@ -131,7 +133,19 @@ def read_dynamics(structure: Structure, section: Section, defaults: Section) -> 
         else None,
         motor_inertia=section.get("motor_inertia", bool),
         known={name: known.number(name) or 0.0 for name in known.values},
+        springs=_read_springs(structure, section),
     )
+
+
+def _read_springs(structure: Structure, section: Section) -> tuple[str, ...]:
+    """Return the joints, driven or passive, that the key `springs` names."""
+    names, joints = section.strings("springs"), physical_joints(structure)
+    for name in names:
+        if name not in joints:
+            raise section.error(
+                f"a spring is on '{name}', which is no joint", suggest(name, joints), "springs"
+            )
+    return tuple(joint for joint in joints if joint in names)
 
 
 def _require_name(section: Section, name: str) -> None:
