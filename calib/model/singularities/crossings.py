@@ -148,7 +148,6 @@ def _follow(
 
     Without `locate`, a move is done at any singular state, though it may not be the first. That is quicker.
     """
-    straight = kinematics.controlled(np.ones(6, dtype=bool)) if straight is None else straight
     count = len(starts)
     least, lost = np.full(count, np.inf), np.zeros(count, dtype=bool)
     singular, singular_at = np.full((count, points.states.shape[1]), np.nan), np.full(count, np.inf)
@@ -175,6 +174,7 @@ def _follow(
         moves, fractions, starts, ends, lengths = (
             part[is_open] for part in (moves, fractions, starts, ends, lengths)
         )
+        straight = kinematics.controlled(np.ones(6, dtype=bool)) if straight is None else straight
         middles = _middles(kinematics, points.states[starts], points.states[ends], straight)
         # If the ends are on different branches, the middle falls on one of them, and one half gets no shorter.
         halves = [move_lengths(kinematics, middles, points.states[side]) for side in (starts, ends)]

@@ -25,18 +25,18 @@ _STEPS = 8
 # Rays in random directions, besides those along the axes. More miss less, and take longer.
 _RANDOM_RAYS = 30
 # The nearest crossings that are slid, and the steps for that. More find the very nearest point more surely.
-_SLID = 4
-_SLIDING_STEPS = 14
+_SLID = 10
+_SLIDING_STEPS = 16
+# Further steps only lower the hold. Around a singular curve, the sideways steps alone keep circling it.
+_CLOSING_STEPS = 8
 # Each step aims at this share of the present hold. Less converges sooner, but overshoots a curved surface.
 _HOLD_KEPT = 0.3
 # The longest sideways step. Longer ones leave the surface, and shorter ones need more steps.
 _LONGEST_SLIDE = 0.1
-# The step of the finite differences, as a share of the relative hold. It must stay short of the singularity.
-_DIFFERENCE_STEP = 0.01
+# The step of the finite differences, which must stay short of the singularity but well above rounding errors.
+_DIFFERENCE_STEP = 1e-4
 # The search also slides from points whose relative hold is below this. Higher ones are too far from any singularity.
-_WEAK_HOLD = 0.4
-# The ray to a slid point runs on to this multiple of its length, so as to reach the singularity itself.
-_OVERSHOOT = 1.1
+_WEAK_HOLD = 0.6
 # The hold counts as vanished a little before a singularity. Its minimum is sought over this further length, in rounds
 # of so many points. These values find it to about 1e-5; more rounds or points take longer.
 _LOCATING_WIDTH = 0.2
@@ -120,35 +120,35 @@ class _Space:
         return solved[rays, last]
 
     def slid(self, states: Array) -> Array:
-        """Return points at which the distance is locally least, starting from `states` just short of a singularity.
+        """Return the singular states that steps from `states` pass, on their way to the least distance.
 
         Each step lowers the hold by Newton's method, and moves sideways to where the distance falls.
         """
-        points, count = self.points(states), len(self.axes)
+        points, count, singular = self.points(states), len(self.axes), [states[:0]]
         offsets = np.vstack([np.zeros(count), np.eye(count)])
-        widths = np.full(len(points), _DIFFERENCE_STEP * SINGULAR)
-        for _ in range(_SLIDING_STEPS * bool(len(points))):
-            around = (points[:, None] + widths[:, None, None] * offsets).reshape(-1, count)
+        for step in range(_SLIDING_STEPS + _CLOSING_STEPS):
+            around = (points[:, None] + _DIFFERENCE_STEP * offsets).reshape(-1, count)
             solved = self.states(around, np.repeat(states, count + 1, axis=0))
             holds = relative_hold(self.kinematics, solved).reshape(-1, count + 1)
             if not (kept := np.isfinite(holds).all(axis=1) & (np.ptp(holds, axis=1) > 0)).any():
                 break
             distances = self.distances(around).reshape(-1, count + 1)
-            points, states, holds, distances, widths = (
-                part[kept] for part in (points, solved[:: count + 1], holds, distances, widths)
+            points, states, holds, distances = (
+                part[kept] for part in (points, solved[:: count + 1], holds, distances)
             )
-            normal = (holds[:, 1:] - holds[:, :1]) / widths[:, None]
+            singular.append(states[holds[:, 0] < SINGULAR])
+            normal = (holds[:, 1:] - holds[:, :1]) / _DIFFERENCE_STEP
             slope = np.linalg.norm(normal, axis=1, keepdims=True)
             normal /= slope
             # The gradient of half the squared distance points from [home] to the point.
-            outward = (distances[:, 1:] ** 2 - distances[:, :1] ** 2) / (2 * widths[:, None] * self.scale**2)
+            outward = (distances[:, 1:] ** 2 - distances[:, :1] ** 2) / (2 * _DIFFERENCE_STEP * self.scale**2)
             sideways = (normal * (normal * outward).sum(axis=1, keepdims=True) - outward) / 2
             sideways /= np.maximum(1, np.linalg.norm(sideways, axis=1, keepdims=True) / _LONGEST_SLIDE)
             inward = np.minimum(
-                (1 - _HOLD_KEPT) * np.maximum(holds[:, :1] - SINGULAR, 0) / slope, _LONGEST_SLIDE
+                (1 - _HOLD_KEPT) * np.maximum(holds[:, :1] - SINGULAR / 2, 0) / slope, _LONGEST_SLIDE
             )
-            points = points + sideways - normal * inward
-        return points
+            points = points + sideways * (step < _SLIDING_STEPS) - normal * inward
+        return np.concatenate(singular)
 
 
 def nearest_singularity(kinematics: Kinematics, by_rotation: bool) -> tuple[float, Array] | None:
@@ -176,7 +176,9 @@ def nearest_singularity(kinematics: Kinematics, by_rotation: bool) -> tuple[floa
         weak = space.nearest_of(passed[(holds > SINGULAR) & (holds < _WEAK_HOLD)])
         if len(starts := np.vstack([found, weak])):
             slid = space.slid(starts)
-            found = np.vstack([found, space.crossings(space.rays(_OVERSHOOT * slid))])
+            found = np.vstack(
+                [found, slid[np.linalg.norm(space.points(slid), axis=1) < np.linalg.norm(ends[0])]]
+            )
     if not len(found):
         return None
     found = space.located(space.nearest_of(found))

@@ -161,6 +161,13 @@ def test_the_3cpu_wrist_is_singular_after_a_turn_of_60_degrees():
 
 
 @pytest.mark.slow
+def test_a_singular_curve_that_no_ray_meets_is_found():
+    # A quarter turn about one motor's axis lays an axis of the agile eye's platform on that of another motor.
+    distance, _ = nearest_singularity(machines.machine("agile-eye").kinematics, by_rotation=True)
+    assert distance == pytest.approx(90, abs=1)
+
+
+@pytest.mark.slow
 def test_no_rotation_reaches_a_singularity_of_the_hexapod_sooner_than_the_nearest():
     machine = machines.machine("hexapod")
     distance, _ = nearest_singularity(machine.kinematics, by_rotation=True)
