@@ -65,8 +65,10 @@ def singularity_lines(record: Record) -> Iterator[str]:
             continue
         place = ", ".join(f"{name} {round(nearest['pose'][name], 1):zg}" for name in record["coordinates"])
         yield (
-            f"By {move}, the nearest found is a {nearest['type']} singularity {nearest['distance']:.1f} {unit} from the "
-            f"home, at {place}" + ", which is past a joint's limit" * (not nearest["within_limits"]) + "."
+            f"By {move}, the nearest found is a {nearest['type']} singularity {nearest['distance']:.1f} {unit} "
+            f"from the home, at {place}"
+            + ", which is past a joint's limit" * (not nearest["within_limits"])
+            + "."
         )
     if workspace := singularities["workspace"]:
         if share := workspace["singular_share"]:
