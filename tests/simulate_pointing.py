@@ -16,7 +16,8 @@ EYE = (
     '[structure]\njoints = ["q1", "q2", "q3"]\npassive = ["roll", "pitch", "yaw"]\n'
     'platform = "Rz(yaw) Ry(pitch) Rx(roll)"\nrods = [\n'
     + "".join(
-        f'{{ from = "{leg}Rx(q{n} + o{n}) Ry(-near{n}) tx(100)", to = "platform {leg}ty(100)", length = "chord{n}" }},\n'
+        f'{{ from = "{leg}Rx(q{n} + o{n}) Ry(-near{n}) tx(100)", '
+        f'to = "platform {leg}ty(100)", length = "chord{n}" }},\n'
         for n, leg in enumerate(_LEGS, 1)
     )
     + "]\n[home]\nroll = 0\npitch = 0\nyaw = 0\n[parameters]\n"

@@ -41,7 +41,7 @@ def bound_entry(
 def _limit_on_angles(bound: Record, measurement: Measurement, on_readings: float | None) -> float | None:
     """Return the bound for a table of angles. A bound on the readings of fewer than three does not hold for more."""
     if bound.get("orientation_measured") or measures_orientation(measurement):
-        return bound["orientation"]  # type: ignore[no-any-return]
+        return bound["orientation"]
     return on_readings or bound["orientation"]
 
 

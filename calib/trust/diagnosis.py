@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calib.arrays import Array
 from calib.identify.estimator import Estimate
 from calib.trust.direct_measurements import measures_the_tool
 from calib.trust.faults import FaultCatalogue
@@ -92,13 +91,14 @@ def tolerated_share(fitted: Estimate) -> float:
 
 def diagnose(catalogue: FaultCatalogue, regression: Regression) -> Diagnosis:
     """Return what the patterns in the residuals point to. Each significant fault is absorbed into `regression`."""
-    plain = regression.with_terms([])
-    if not (rounds := [suspects[:_MAX_RIVALS] for suspects in rounds_of_suspects(catalogue, regression)]):
+    plain, rounds = regression.with_terms([]), rounds_of_suspects(catalogue, regression)
+    if rounds and _priors_loom_large(regression):
+        regression.restart()
+        plain, rounds = regression.with_terms([]), rounds_of_suspects(catalogue, regression)
+    if not (rounds := [suspects[:_MAX_RIVALS] for suspects in rounds]):
         return Diagnosis([], set())
-    absorbed = [suspects[0].fault.terms for suspects in rounds]
-    weighted = plain.weighted_without(absorbed) if _priors_loom_large(regression) else plain
-    rivals = Rivals(catalogue, weighted, [suspect.fault for suspects in rounds for suspect in suspects])
-    inflation, fitted = _inflation(weighted, weighted.factors_from(plain), absorbed, rivals), catalogue.fitted
+    rivals = Rivals(catalogue, plain, [suspect.fault for suspects in rounds for suspect in suspects])
+    inflation, fitted = _inflation(regression, rivals), catalogue.fitted
     findings, unexplained = [], []
     for suspects in rounds:
         pattern = _weighed(suspects, [own[0] for own in rounds], rivals, plain.squares, inflation)
@@ -123,7 +123,7 @@ def diagnose(catalogue: FaultCatalogue, regression: Regression) -> Diagnosis:
 
 
 def _priors_loom_large(with_faults: Regression) -> bool:
-    """Return whether the noise must be estimated anew before the rivals are weighed.
+    """Return whether the noise must be estimated anew before the faults are weighed.
 
     A large fault inflates the estimated noise. Beside the little that it leaves, the priors' residuals may then loom
     large, and a rival would win by imitating the parameters' true changes.
@@ -132,13 +132,9 @@ def _priors_loom_large(with_faults: Regression) -> bool:
     return bool(of_priors > _MAX_SHARE_OF_PRIORS * with_faults.squares)
 
 
-def _inflation(weighted: Regression, factors: Array, absorbed: Sequence[Array], rivals: Rivals) -> float:
-    """Return the factor by which variances exceed those of noise, once faults and missing geometry are allowed for.
-
-    `factors` convert the terms of the `absorbed` faults and of the rivals to the `weighted` regression.
-    """
-    with_faults = weighted.with_terms([terms * factors[:, None] for terms in absorbed])
-    missing = [part.missing.terms * factors[:, None] for part in rivals.missing if part.missing]
+def _inflation(with_faults: Regression, rivals: Rivals) -> float:
+    """Return the factor by which variances exceed those of noise, once any missing geometry is allowed for."""
+    missing = [part.missing.terms for part in rivals.missing if part.missing]
     shown = [terms for terms in missing if (test := with_faults.test(terms)) and test.chance < FALSE_ALARM]
     return variance_inflation(with_faults.with_terms(shown))
 

@@ -121,12 +121,9 @@ class Regression:
         reweighted._solve(self.with_terms(terms)._noise_scales()[0])
         return reweighted
 
-    def factors_from(self, other: Self) -> Array:
-        """Return the factors (readings + priors,) that convert terms of the `other` weighting of this fit to its own."""
-        pairs = zip(self.linearised.parts, other.channel_factors, strict=True)
-        return self.stack_terms([(np.ones(part.residuals.shape) / own)[:, :, None] for part, own in pairs])[
-            :, 0
-        ]
+    def restart(self) -> None:
+        """Drop the absorbed terms, and weight the fit by the noise that remained while they were fitted."""
+        self._solve(self._noise_scales()[0])
 
     @property
     def distinct_dof(self) -> float:

@@ -237,7 +237,7 @@ class ToolUncertainty:
         readings = measurement.compare(assemblies, setup, rows).by_names[0]
         turns = assemblies[0].total_twist(assemblies[0].platform)[:, 3:]
         moved, turned = (np.linalg.norm(rates * kinematics.joint_scales) for rates in (readings, turns))
-        return float(max(moved, NOT_MODELLED) / max(turned, NOT_MODELLED))
+        return max(float(moved), NOT_MODELLED) / max(float(turned), NOT_MODELLED)
 
     @cached_property
     def coordinate_values(self) -> tuple[list[str], Array, Array]:

@@ -115,12 +115,12 @@ class _LinkErrors:
             [own[part.rows, 0] for own, part in zip(catalogue.readings, catalogue.parts, strict=True)]
         )
         self._middle = visited.mean(axis=0)
-        # A factor that is fixed may be the wrong scale in question, so it must not count as imitating these errors.
-        self._fixed = [
-            len(machine.joints) + number
-            for number, name in enumerate(catalogue.fixed)
-            if machine.settings[name].unit
+        # A joint's zero and a fixed dimension are faults of their own, so what they imitate is not counted here. A
+        # fixed factor does not count as imitating, since it may be the wrong scale in question.
+        is_known = [True] * len(machine.joints) + [
+            bool(machine.settings[name].unit) for name in catalogue.fixed
         ]
+        self._known = np.flatnonzero(is_known)
 
     def columns(self, places: Sequence[Array]) -> tuple[list[Array], list[Array], list[Array]]:
         """Return the columns of the model's own unknowns, of the links' errors, and of motion in frozen coordinates.
@@ -137,7 +137,7 @@ class _LinkErrors:
             nothing = np.zeros((*part.by_extra[:, :0].shape[:3], len(self._names)))
             rates = np.concatenate([nothing, *(b.by_extra for b in blocks if b.measurement == index)], axis=1)
             rates = np.nan_to_num(rates) * self._units
-            known.append(np.dstack([part.design[own], part.by_extra[:, own][..., self._fixed].sum(axis=0)]))
+            known.append(np.dstack([part.design[own], part.by_extra[:, own][..., self._known].sum(axis=0)]))
             links.append(rates.sum(axis=0))
             # A frozen coordinate is taken to change in proportion to the joints' travel.
             travel = (catalogue.readings[index][part.rows[own]] - self._middle) / catalogue.scales[

@@ -75,11 +75,9 @@ class Rivals:
     """The explanations of a regression's residuals: the `faults`, smooth errors, and missing geometry."""
 
     def __init__(self, catalogue: FaultCatalogue, regression: Regression, faults: Sequence[Fault]) -> None:
-        """`regression` holds none of the faults. That of the `catalogue` may be weighted otherwise."""
-        missing = list(missing_geometry(catalogue))
-        factors = regression.factors_from(catalogue.regression)[:, None]
-        known = np.column_stack([regression.residuals, *(own.terms * factors for own in (*faults, *missing))])
-        smooth = SmoothErrors(catalogue)
+        smooth, missing = SmoothErrors(catalogue), list(missing_geometry(catalogue))
+        terms = [fault.terms for fault in faults] + [own.terms for own in missing]
+        known = np.column_stack([regression.residuals, *terms])
         first, self.missing = known.shape[1] - sum(own.terms.shape[1] for own in missing), []
         for own in missing:
             count = own.terms.shape[1]
@@ -178,8 +176,7 @@ def _products(regression: Regression, known: Array, smooth: SmoothErrors) -> Arr
     """Return the products of the columns `known` and of the smooth terms, without what the fit absorbs of them."""
     known = regression.unfitted(known)
     pieces = (
-        (known[at].T @ terms, regression.basis[at].T @ terms, terms.T @ terms)
-        for at, terms in smooth.terms(regression)
+        (known[at].T @ terms, regression.basis[at].T @ terms, terms.T @ terms) for at, terms in smooth.terms()
     )
     sums = next(pieces)
     for piece in pieces:

@@ -13,7 +13,6 @@ from numpy.polynomial import legendre
 from calib.arrays import Array, row_blocks, subsample
 from calib.model.effects.loads import PLATFORM, work_of_forces
 from calib.trust.faults.catalogue import FaultCatalogue
-from calib.trust.significance import Regression
 
 # The tuning values below were chosen by judgement, and checked on the simulations of test_rivals.py.
 
@@ -83,14 +82,14 @@ class SmoothErrors:
             if self._joints > 1:
                 yield SmoothError(None, np.add.outer(starts, columns).ravel(), np.tile(weights, self._joints))
 
-    def terms(self, regression: Regression) -> Iterator[tuple[slice, Array]]:
-        """Yield the terms of all shapes in pieces, each with the entries of `regression` that it covers.
+    def terms(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the terms of all shapes in pieces, each with the entries of the regression that it covers.
 
         The whole would take too much memory for a long run. Each joint's error is in units of its scale.
         """
         catalogue, first = self._catalogue, 0
         for index, part in enumerate(catalogue.parts):
-            factors = regression.channel_factors[index][:, None] * catalogue.scales[: self._joints]
+            factors = catalogue.regression.channel_factors[index][:, None] * catalogue.scales[: self._joints]
             for places in row_blocks(np.arange(len(part.rows))):
                 states = catalogue.fitted.point.states[index][part.rows[places]]
                 rates = part.by_extra[:, places, :, : self._joints] * factors
