@@ -14,6 +14,9 @@ from procedures import fit, options
 @click.argument("log", metavar="LOG...", nargs=-1, required=True, type=options.PATH)
 @options.out
 @click.option("--joints", multiple=True, metavar="LIST", help="Fit only these joints' forces, as in 'q1,q2'.")
+@click.option(
+    "--payload", multiple=True, metavar="LIST", help="Each log's, in kg, as in '0,2.5': gives the gains."
+)
 @options.period
 @click.option("--cutoff", type=float, metavar="HZ", help="Of the filter; else it follows from the motion.")
 @options.estimator

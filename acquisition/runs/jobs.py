@@ -42,7 +42,9 @@ _TYPES: dict[str, tuple[type, ...]] = {
         ("prior", "validate", "keep_outliers", "simulate", "by_hand", "both_sides", "physical"), (bool,)
     ),
     **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source", "search"), (str,)),
-    **dict.fromkeys(("free", "fix", "kind", "gauge", "friction", "effects", "joints"), (str, list)),
+    **dict.fromkeys(
+        ("free", "fix", "kind", "gauge", "friction", "effects", "joints", "payload"), (str, list)
+    ),
     **dict.fromkeys(("count", "repeats", "seed"), (int,)),
     **dict.fromkeys(("feed", "height", "bar", "target", "settle", "period", "cutoff"), (int, float)),
     "sigma": (str, list, dict),

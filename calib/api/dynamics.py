@@ -9,6 +9,7 @@ from calib.choices import DecimalMark, EstimatorName, FrictionModel
 from calib.conversion.intake import taking_tables
 from calib.dynamics import identification
 from calib.dynamics.log import read_log
+from calib.dynamics.payloads import payload_masses
 from calib.files.records import jsonable
 from calib.identify.estimator import Progress, ignore_progress
 from calib.identify.options import split_names
@@ -26,6 +27,7 @@ def identify_dynamics(
     log: TableLike | Sequence[TableLike],
     *,
     joints: str | Iterable[str] | None = None,
+    payload: float | str | Iterable[float | str] | None = None,
     period: float | None = None,
     cutoff: float | None = None,
     estimator: EstimatorName = "gauss-markov",
@@ -53,6 +55,10 @@ def identify_dynamics(
     joints : str or list of str, optional
         The joints whose forces are fitted and judged, as in ``"q1,q2"``. The other joints need only their positions.
         By default, all joints. What the logs show nothing of has the value NaN.
+    payload : list of float, optional
+        The mass in kg that the tool carried in each log, as in ``[0, 2.5]``. By default a log's column ``payload``
+        gives it. Logs with different payloads give the drives' gains, which are the true forces per logged force.
+        The parameters are then in true units, while errors and predicted forces stay in the logs' units.
     period : float, optional
         The approximate period of a motion that repeats, in s. By default it is searched for. A log that repeats at
         least twice is averaged over its periods.
@@ -119,6 +125,7 @@ def identify_dynamics(
             bool(physical),
             marks.pop() if len(marks) == 1 else None,
             chosen or None,
+            payload_masses(payload),
         )
         logs = [read_log(machine, table, joints=chosen) for table in intake.tables]
     identified = identification.identify(machine, logs, options, progress or ignore_progress)

@@ -253,6 +253,7 @@ class RefitKeywords(TypedDict, total=False):
     seed: int
     progress: Progress | None
     joints: Names | None
+    payload: float | str | Iterable[float | str] | None
     period: float | None
     cutoff: float | None
     friction: FrictionModel | Iterable[FrictionModel]

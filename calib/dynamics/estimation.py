@@ -1,6 +1,6 @@
 """Linear least squares for filtered drive forces, whose noise is correlated between drives and in time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,7 @@ _MIN_BAND_DEGREES_OF_FREEDOM = 60
 _TIME_BLOCKS = 10
 # The blocks are dealt into this many folds. Each fold costs a fit, and fewer folds leave each fit less data. Five is
 # the customary number.
-_FOLDS = 5
+FOLDS = 5
 # The smallest σ of a drive, as a share of the largest force. A lower floor lets rounding look significant in exact
 # data, and a higher one could exceed real noise. A round value chosen by judgement.
 _NOISE_FLOOR = 1e-6
@@ -55,7 +55,7 @@ class LinearFit:
     def folds(self) -> Array:
         """The fold (samples,) in which each sample is held out. Every log is cut into blocks of its own."""
         counts = [self.forces.shape[1]] if self.log_of_sample is None else np.bincount(self.log_of_sample)
-        return np.concatenate([np.arange(count) * _TIME_BLOCKS // count % _FOLDS for count in counts])
+        return np.concatenate([fold_at((np.arange(count) + 0.01) / count) for count in counts])
 
     def _weighted(self, whitening: Array) -> tuple[Array, Array]:
         """Return the whitened design (parameters, equations) and the whitened forces (equations,)."""
@@ -148,6 +148,22 @@ class LinearFit:
         root = (influence * np.sqrt(variances)).reshape(len(design), -1)
         return root @ root.T
 
+    def allow_for(self, slopes: Array) -> Array:
+        """Widen `covariance` for fitted nonlinear parameters, and return their variances.
+
+        `slopes` (nonlinear parameters, joints, samples) holds the derivatives of the forces by those parameters.
+        """
+        count, widened = (
+            len(self.design),
+            replace(self, design=np.concatenate([self.design, slopes])).covariance,
+        )
+        self.set_covariance(widened[:count, :count])
+        return np.diag(widened)[count:]
+
+    def set_covariance(self, covariance: Array) -> None:
+        """Replace `covariance` by one that allows for more than this linear fit."""
+        self.__dict__["covariance"] = covariance
+
     @cached_property
     def white_covariance(self) -> Array:
         """The covariance that the estimate would have if the residuals were uncorrelated in time."""
@@ -157,18 +173,37 @@ class LinearFit:
     @cached_property
     def held_out(self) -> Array:
         """The cross-validated residuals (joints, samples): each time block is predicted by a fit that excludes it."""
+        return self.held_out_residuals(self.fold_values(self.folds), self.folds)
+
+    def fold_values(self, folds: Array) -> Array:
+        """Return the estimates (folds, parameters) without each fold in turn. `folds` has each sample's fold."""
         design, forces = (self.weights @ part * self.sample_weights for part in (self.design, self.forces))
-        residuals = np.empty(self.forces.shape)
-        for fold in range(_FOLDS):
-            others = self.folds != fold
-            values = _least_squares(design[:, :, others].reshape(len(design), -1), forces[:, others].ravel())
-            residuals[:, ~others] = self.residuals(values)[:, ~others]
-        return residuals
+        return np.array(
+            [
+                _least_squares(design[:, :, others].reshape(len(design), -1), forces[:, others].ravel())
+                for others in folds != np.arange(FOLDS)[:, None]
+            ]
+        )
+
+    def held_out_residuals(self, fold_values: Array, folds: Array) -> Array:
+        """Return the residuals (joints, samples) when each sample is predicted by the estimate for its fold."""
+        return np.einsum("np,pjn->jn", fold_values[folds], self.design) - self.forces
+
+    @cached_property
+    def force_stds(self) -> Array:
+        """The standard deviation of each force over time, or NaN for a drive that never moved."""
+        means = (self.forces * self.unmasked).sum(axis=1) / np.maximum(self.unmasked.sum(axis=1), 1)
+        return self.rms(self.forces - means[:, None]) + 1e-12
 
     def rms(self, residuals: Array) -> Array:
         """Return each drive's rms of `residuals` over its unmasked samples, or NaN for a drive that has none."""
         counts = self.unmasked.sum(axis=1)
         return np.sqrt((residuals**2 * self.unmasked).sum(axis=1) / np.where(counts, counts, np.nan))
+
+
+def fold_at(places: Array) -> Array:
+    """Return the fold of the samples at `places`, which run from 0 at the start of a log to 1 at its end."""
+    return (places * _TIME_BLOCKS).astype(int) % FOLDS
 
 
 def _whitening(covariance: Array) -> Array:

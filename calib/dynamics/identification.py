@@ -14,14 +14,19 @@ from calib.choices import (
     EstimatorName,
     FrictionModel,
 )
+from calib.dynamics.energy import EnergyBalance, energy_balance, energy_findings
+from calib.dynamics.filter_choice import NO_FIT_ERROR_SHARE, WEAK_ERROR_SHARE, Filtering, choose_filtering
+from calib.dynamics.gains import fit_gains, gain_findings
 from calib.dynamics.log import Log, force_column
+from calib.dynamics.payloads import with_payloads
 from calib.dynamics.physical_consistency import nearest_bodies
+from calib.dynamics.refinement import refine
 from calib.dynamics.regressor import Motion, Regressor, body_basis
 from calib.dynamics.signals import Signals, prepare_signals
-from calib.dynamics.stribeck import fit_stribeck_speeds, top_speeds
+from calib.dynamics.springs import SuspectedSpring, with_spring_finding
+from calib.dynamics.stribeck import top_speeds
 from calib.dynamics.term_selection import (
     TermSelection,
-    drop_insignificant_terms,
     find_coupled_motor,
     select_separable_terms,
 )
@@ -32,13 +37,6 @@ from calib.model.structure import Structure
 from calib.tables.reader import column_key
 from calib.trust.findings import VERDICTS, Finding, two_digit_text
 
-# A held-out error or prediction σ above this share of a force's standard deviation makes the result weak. A larger
-# value passes poor models, and a smaller one flags ordinary unmodelled friction. A round value chosen by judgement,
-# and stated in docs/dynamics.md.
-_WEAK_ERROR_SHARE = 0.3
-# A residual above this share of a force's standard deviation rejects the result. At 0.7 the model leaves half of the
-# variance unexplained. A larger value passes mixed-up columns, and a smaller one rejects rough but usable fits.
-_NO_FIT_ERROR_SHARE = 0.7
 # Joints that move less than this may have been logged in metres or radians. The values cover a stroke of 2 m and a
 # full turn of 2π. Larger ones would question real small motions, and smaller ones would miss wrong units.
 _LEAST_TRAVEL = {"mm": 2.0, "deg": 6.3}
@@ -64,6 +62,7 @@ class DynamicOptions:
     physical: bool = False
     decimal: str | None = None
     joints: list[str] | None = None
+    payload: list[float] | None = None
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, get_args(EstimatorName))
@@ -76,7 +75,7 @@ class Identification:
     """A fitted dynamic model, with the logs and the signals that it came from.
 
     `reversed_joints` holds the indices of the joints whose force had the wrong sign and was negated. `speed_stds`
-    holds the σ of each joint's Stribeck speed.
+    holds the σ of each joint's Stribeck speed, and `gain_stds` the relative σ of each drive's gain.
     """
 
     logs: list[Log]
@@ -85,6 +84,8 @@ class Identification:
     options: DynamicOptions
     reversed_joints: list[int]
     speed_stds: dict[str, float]
+    gain_stds: dict[str, float]
+    suspected_springs: list[SuspectedSpring]
 
     @property
     def fitted(self) -> Array:
@@ -155,9 +156,19 @@ class Identification:
     @cached_property
     def force_stds(self) -> Array:
         """The standard deviation of each filtered force over time, or NaN for a drive that never moved."""
-        fit = self.selection.fit
-        means = (fit.forces * fit.unmasked).sum(axis=1) / np.maximum(fit.unmasked.sum(axis=1), 1)
-        return fit.rms(fit.forces - means[:, None]) + 1e-12
+        return self.selection.fit.force_stds
+
+    @cached_property
+    def energy_balances(self) -> list[EnergyBalance]:
+        """The energy balance of each log, over the drives that were fitted."""
+        selection = self.selection
+        values = dict(zip(selection.leaders, self.values, strict=True))
+        values |= {twin: values[other] for twin, other in selection.merged_terms.items() if other in values}
+        named = {selection.regressor.names[index]: value for index, value in values.items()}
+        return [
+            energy_balance(selection.regressor, named, log, own.bands.forces, self.fitted & log.has_force)
+            for log, own in zip(self.logs, self.signals.logs, strict=True)
+        ]
 
     @cached_property
     def prediction_stds(self) -> Array:
@@ -190,7 +201,9 @@ class Identification:
             *_unit_findings(self),
             *_log_findings(self),
             *_coverage_findings(self),
-            *_fit_findings(self),
+            *gain_findings(self.selection),
+            *with_spring_finding(list(_fit_findings(self)), self.selection, self.suspected_springs),
+            *energy_findings(self.energy_balances, self.logs),
             *_body_findings(self),
         ]
         return sorted(found, key=lambda finding: -VERDICTS.index(finding.verdict))
@@ -220,11 +233,14 @@ def identify(
 
     The fit is repeated if a force turns out to have the wrong sign, or if an arm turns out to have a coupled motor.
     """
+    logs, payloads = with_payloads(logs, options.payload)
     progress("filtering the log")
     signals = _signals_of(machine, logs, options)
     # These Stribeck speeds are provisional. They serve to choose the terms, and are fitted at the end.
     speeds = dict(zip(machine.joints, 0.05 * top_speeds(signals), strict=True))
-    regressor = Regressor(machine, options.friction, machine.dynamics.couplings or {}, speeds)
+    regressor = Regressor(
+        machine, options.friction, machine.dynamics.couplings or {}, speeds, payloads=payloads
+    )
     if unknown := [name for name in machine.dynamics.known if name not in regressor.names]:
         raise InputError(
             f"[dynamics.known] names '{unknown[0]}'", suggest(unknown[0], regressor.names), machine.file
@@ -235,13 +251,23 @@ def identify(
         holds = "it holds" if len(logs) == 1 else "it and the other logs hold"
         cause = f"{holds} {selection.fit.unmasked.sum()} independent readings for {len(selection.leaders)} parameters"
         raise logs[0].table.error(cause, "Log a longer motion, or declare bodies alike or symmetric.")
+
+    def select(signals: Signals) -> TermSelection:
+        return select_separable_terms(regressor, signals, options.estimator == "ols")
+
+    def best_filtering(first: Filtering) -> tuple[Signals, TermSelection]:
+        chosen = choose_filtering(machine, first, select, options.period, options.cutoff)
+        return chosen.signals, chosen.selection
+
+    progress("choosing the filter")
+    signals, selection = best_filtering(Filtering(logs, signals, selection))
     if reversed_joints := _reversed_forces(selection, signals):
         signs = np.where(np.isin(np.arange(len(machine.joints)), reversed_joints), -1, 1)
         logs = [replace(log, forces=log.forces * signs) for log in logs]
         signals = _signals_of(machine, logs, options)
-        selection = select_separable_terms(regressor, signals, options.estimator == "ols")
+        signals, selection = best_filtering(Filtering(logs, signals, select(signals)))
     searching = machine.dynamics.couplings is None and not machine.structure.closures
-    if searching and (coupled := find_coupled_motor(selection, signals)):
+    if searching and (coupled := find_coupled_motor(fit_gains(selection)[0], signals)):
         joint_sum = next(iter(coupled)).replace("_plus_", " + ").replace("_minus_", " − ")
         note = f"The forces show a motor that turns with {joint_sum}; it has inertia and friction of its own."
         selection = replace(
@@ -251,8 +277,8 @@ def identify(
             notes=[note],
         )
     progress("fitting")
-    selection, stds = fit_stribeck_speeds(drop_insignificant_terms(selection), signals)
-    return Identification(logs, signals, selection, options, reversed_joints, stds)
+    selection, speed_stds, gain_stds, springs = refine(selection, signals)
+    return Identification(logs, signals, selection, options, reversed_joints, speed_stds, gain_stds, springs)
 
 
 def _reversed_forces(selection: TermSelection, signals: Signals) -> list[int]:
@@ -390,10 +416,10 @@ def _fit_findings(found: Identification) -> Iterator[Finding]:
     after, held_out = (
         np.sqrt(np.maximum(fit.rms(r) ** 2 - noise, 0)) for r in (fit.residuals(found.values), fit.held_out)
     )
-    if (bad := after > _NO_FIT_ERROR_SHARE * found.force_stds).any():
+    if (bad := after > NO_FIT_ERROR_SHARE * found.force_stds).any():
         message = f"the model explains hardly any of the force in {listing(joints[bad])}"
         yield Finding("no-fit", message, "Check the columns, their order and the machine file.", "rejected")
-    elif (rough := held_out > _WEAK_ERROR_SHARE * found.force_stds).any():
+    elif (rough := held_out > WEAK_ERROR_SHARE * found.force_stds).any():
         share = np.nanmax(held_out / found.force_stds)
         message = (
             f"held-out forces of {listing(joints[rough])} are missed by up to {share:.0%} of their variation"
@@ -404,7 +430,7 @@ def _fit_findings(found: Identification) -> Iterator[Finding]:
             "Log a longer, richer motion; check gravity, friction and couplings.",
             "weak",
         )
-    if (loose := found.prediction_stds > _WEAK_ERROR_SHARE * found.force_stds).any():
+    if (loose := found.prediction_stds > WEAK_ERROR_SHARE * found.force_stds).any():
         message = f"the log leaves the force of {listing(joints[loose])} open for other motions"
         yield Finding(
             "poorly-determined",

@@ -10,6 +10,7 @@ import numpy as np
 
 from calib.arrays import Array
 from calib.dynamics.regressor import force_unit
+from calib.model.effects.conditions import stated_payloads
 from calib.model.machine import Machine
 from calib.model.table_configurations import joint_readings
 from calib.tables.table import Table
@@ -35,7 +36,8 @@ class Log:
 
     `rows` holds their indices in `table`, and `times` (rows,) their rising times in seconds. `readings` (rows, joints)
     are in mm or degrees, and `forces` (rows, joints) in N or N·m. `has_force` (joints,) marks the joints whose force
-    was read. The other columns of `forces` are only placeholders, and never enter a fit.
+    was read. The other columns of `forces` are only placeholders, and never enter a fit. `payloads` holds the
+    mass at the tool in kg for every row of `table`, if it states one.
     """
 
     table: Table
@@ -45,6 +47,7 @@ class Log:
     readings: Array
     forces: Array
     has_force: Array
+    payloads: Array | None = None
 
     @cached_property
     def step(self) -> float:
@@ -108,13 +111,27 @@ def read_log(machine: Machine, table: Table, with_forces: bool = True, joints: S
     rows = np.flatnonzero(~_repeats(times, readings, forces))
     kept = rows if len(rows) < len(times) else slice(None)
     log = Log(
-        table, rows, times, times[kept], readings[kept], forces[kept], np.isin(machine.joints, list(columns))
+        table,
+        rows,
+        times,
+        times[kept],
+        readings[kept],
+        forces[kept],
+        np.isin(machine.joints, list(columns)),
+        _payloads(table),
     )
     if len(rows) < FEWEST_ROWS or max(part.stop - part.start for part in log.stretches) < FEWEST_ROWS:
         raise table.error(
             f"there are not {FEWEST_ROWS} rows in a row without a gap", "Log faster, or for longer."
         )
     return log
+
+
+def _payloads(table: Table) -> Array | None:
+    """Return each row's payload in kg, or None if no row states one. An empty cell repeats the one above."""
+    if (masses := stated_payloads(table)) is None or not (stated := np.flatnonzero(~np.isnan(masses))).size:
+        return None
+    return masses[stated[np.maximum(np.searchsorted(stated, np.arange(len(masses)), "right") - 1, 0)]]
 
 
 def _repeats(times: Array, readings: Array, forces: Array) -> Array:

@@ -20,6 +20,8 @@ _DRIVE_UNITS = {
     "mm": {"motor": "kg", "viscous": "N·s/m", "stiffness": "N/m", "": "N"},
     "deg": {"motor": "kg·m²", "viscous": "N·m·s/rad", "stiffness": "N·m/rad", "": "N·m"},
 }
+# The roles of the terms that take energy out of the machine. A bias does not: it returns on the way back what it took.
+FRICTION_ROLES = ("coulomb", "viscous", "stribeck", "load", "passive")
 
 
 class Term(NamedTuple):
@@ -111,8 +113,8 @@ class Regressor:
     """The dynamic model of a machine, which is linear in its terms.
 
     `friction` may hold 'direction' and 'stribeck'. `couplings` gives each coupled motor's rate per unit rate of each
-    joint, (joints,). `speeds` gives each joint's Stribeck speed in SI units. `springs` has an entry for each spring that
-    is curved, or that the machine file does not declare.
+    joint, (joints,). `speeds` gives each joint's Stribeck speed in SI units. `springs` has an entry for each spring
+    that is curved, or that the machine file does not declare.
 
     `payloads` holds the masses in kg that the logs were made with, in rising order. The machine's bodies include the
     first, and each other one is a body of its own. `gains` gives a drive's true force per unit of its logged force.
@@ -292,6 +294,7 @@ class Regressor:
                     Term(f"{name}_{body.name}", unit, "body", body.name),
                     reduce(np.add, (standard_columns[n] for n in np.flatnonzero(mix))),
                 )
+        named: set[str] = set()
         for body in dynamics.bodies:
             passive_rates, joint = (
                 [movement.passive_rates(carrier) for carrier in body.body_frames],
@@ -300,6 +303,10 @@ class Regressor:
             unit = force_unit(self.machine, joint) if joint else "N·m"
             for suffix in passive_rates[0]:
                 name = (joint if joint and len(passive_rates) == 1 else body.name) + suffix
+                # A passive joint that lies on two chains moves a frame in each, but rubs only once.
+                if name in named:
+                    continue
+                named.add(name)
                 rates = [own[suffix] for own in passive_rates if suffix in own]
                 power = sum(
                     (own[:, :-1] * _direction(own[:, -1], blur)[:, None]).sum(axis=0) for own in rates

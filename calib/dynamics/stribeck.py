@@ -74,14 +74,9 @@ def fit_stribeck_speeds(selection: TermSelection, signals: Signals) -> tuple[Ter
     design[indices] = columns(best)
     # Add each term's derivative by its speed as one more column, so that the error bars allow for the speeds.
     slopes = (columns(best + 1e-3) - columns(best - 1e-3)) / 2e-3
-    widened = replace(fit, design=np.concatenate([design, slopes]))
     refitted = replace(fit, design=design)
-    # Preset the cached property, which would otherwise treat the speeds as exactly known.
-    refitted.__dict__["covariance"] = widened.covariance[: len(design), : len(design)]
-    stds = (
-        np.sqrt(np.diag(widened.covariance)[len(design) :]) / np.abs(refitted.values[indices]) * np.exp(best)
-    )
+    stds = np.sqrt(refitted.allow_for(slopes)) / np.abs(refitted.values[indices]) * np.exp(best)
     speeds = dict(regressor.speeds) | dict(zip(joints, np.exp(best).tolist(), strict=True))
-    return replace(selection, regressor=replace(regressor, speeds=speeds), fit=refitted), dict(
-        zip(joints, stds, strict=True)
-    )
+    return replace(
+        selection, regressor=replace(regressor, speeds=speeds), fit=refitted, speed_slopes=slopes
+    ), dict(zip(joints, stds, strict=True))

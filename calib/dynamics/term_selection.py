@@ -4,7 +4,7 @@ Terms that the log cannot separate are combined, and optional terms that are not
 motor is added if the forces show one.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -41,7 +41,8 @@ class TermSelection:
 
     `inseparable_groups` lists terms that this log cannot tell apart although another motion could. Each group starts
     with its leader, or with −1 if the log shows nothing of its terms. `merged_terms` maps a term to the term whose
-    value it shares. `dropped_stds` holds the σ of each term that was dropped as insignificant.
+    value it shares. `dropped_stds` holds the σ of each term that was dropped as insignificant. `speed_slopes` holds the
+    derivatives of the forces by the Stribeck speeds, once those are fitted.
     """
 
     regressor: Regressor
@@ -52,6 +53,7 @@ class TermSelection:
     merged_terms: dict[int, int] = field(default_factory=dict)
     dropped_stds: dict[int, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    speed_slopes: Array | None = None
 
     def indices_with_role(self, *roles: str) -> list[int]:
         """Return the indices of the parameters whose leading term has one of the `roles`."""
@@ -60,6 +62,23 @@ class TermSelection:
     def names(self, indices: Sequence[int]) -> list[str]:
         """Return the names of the parameters with these indices."""
         return [self.regressor.terms[self.leaders[n]].name for n in indices]
+
+    def with_terms(self, regressor: Regressor, columns: Mapping[str, Array]) -> "TermSelection":
+        """Return the selection for a `regressor` with more terms, of which the filtered `columns` are fitted too."""
+        places = {name: index for index, name in enumerate(regressor.names)}
+        moved, added = [places[name] for name in self.regressor.names], [places[name] for name in columns]
+        sums = np.zeros((len(self.sums), len(places)))
+        sums[:, moved] = self.sums
+        return replace(
+            self,
+            regressor=regressor,
+            fit=replace(self.fit, design=np.concatenate([self.fit.design, list(columns.values())])),
+            leaders=[*(moved[n] for n in self.leaders), *added],
+            sums=np.vstack([sums, np.eye(len(places))[added]]),
+            inseparable_groups=[[moved[n] if n >= 0 else n for n in g] for g in self.inseparable_groups],
+            merged_terms={moved[twin]: moved[other] for twin, other in self.merged_terms.items()},
+            dropped_stds={moved[n]: std for n, std in self.dropped_stds.items()},
+        )
 
     def without(self, indices: Sequence[int]) -> "TermSelection":
         """Return the selection without the parameters that have these indices."""

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from calib.arrays import Array, rms
+from calib.dynamics.energy import energy_balance, energy_entry, energy_findings
 from calib.dynamics.log import read_log
+from calib.dynamics.payloads import payload_notes
 from calib.dynamics.regressor import force_unit
 from calib.dynamics.signals import Signals, prepare_signals
+from calib.dynamics.springs import beyond_range_notes
 from calib.dynamics.term_selection import filtered_forces
 from calib.errors import listing
 from calib.files.records import Record
@@ -183,6 +186,12 @@ def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], toler
         for log, own in zip(logs, signals.logs, strict=True)
     ]
     notes = result._coverage_cautions(np.concatenate([log.readings for log in logs]))
+    balances = [
+        energy_balance(regressor, record["model"]["values"], log, cutoff, log.has_force) for log in logs
+    ]
+    notes += [f"In the energy balance, {f.message}. {f.mend}" for f in energy_findings(balances, logs)]
+    notes += [note for log in logs for note in payload_notes(regressor, log)]
+    notes += beyond_range_notes(regressor, np.concatenate([piece.motion.states for piece in signals.pieces]))
     if still := [joint for joint in known if np.isnan(drives[joint]["after"])]:
         notes.append(f"{listing(still)} stood still, so the force there was not checked.")
     errors = {key: np.array([drive[key] for drive in drives.values()]) for key in ("before", "after")}
@@ -190,6 +199,7 @@ def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], toler
         "format": FORMAT,
         "drives": drives,
         "rms": {key: rms(values) for key, values in errors.items()},
+        "energy": energy_entry(balances),
         "signals": filtering[0],
         "logs": filtering,
         "tables": [table_entry(log.table, rows=len(table)) for log, table in zip(logs, tables, strict=True)],

@@ -8,9 +8,11 @@ import pandas as pd
 
 from calib.arrays import rms
 from calib.dynamics.base_parameters import sum_in_words
+from calib.dynamics.energy import energy_entry
+from calib.dynamics.gains import gain_entries, gain_notes
 from calib.dynamics.identification import Identification
 from calib.dynamics.log import Log
-from calib.dynamics.regressor import force_unit
+from calib.dynamics.regressor import FRICTION_ROLES, force_unit
 from calib.dynamics.signals import LogSignals
 from calib.dynamics.term_selection import filtered_drive_columns
 from calib.errors import listing
@@ -22,7 +24,18 @@ from calib.results.common_record import record_head, table_entry, verdict_entrie
 # `dynamics_summary` state it.
 _IDENTIFIED_SIGMAS = 4
 # The order in which the parameters are listed.
-_ROLE_ORDER = ("body", "motor", "coulomb", "viscous", "bias", "stribeck", "passive")
+_ROLE_ORDER = (
+    "body",
+    "motor",
+    "payload",
+    "spring",
+    "coulomb",
+    "viscous",
+    "bias",
+    "stribeck",
+    "load",
+    "passive",
+)
 _NEXT_STEP = "Check it on another log with 'calib check', then 'calib export' it."
 
 
@@ -48,8 +61,8 @@ def dynamics_record(identification: Identification, checksums: Mapping[str, str]
         "free": len(selection.leaders) + sum(len(group) - 1 for group in selection.inseparable_groups),
         "rank": len(selection.leaders),
         "counts": {
-            "rigid": (rigid := len(selection.indices_with_role("body", "motor"))),
-            "friction": len(selection.leaders) - rigid,
+            "rigid": len(selection.indices_with_role("body", "motor", "payload")),
+            "friction": len(selection.indices_with_role("bias", *FRICTION_ROLES)),
         },
         "rms": {
             key: rms(np.array([d[key] for d in drives.values() if d["unit"] == unit]))
@@ -74,11 +87,15 @@ def dynamics_record(identification: Identification, checksums: Mapping[str, str]
             "bodies": {
                 name: value for name, value in zip(names, identification.bodies[0], strict=True) if value
             },
-            "couplings": dict(selection.regressor.couplings),
-            "speeds": dict(selection.regressor.speeds),
+            **selection.regressor.stored(),
         },
+        "energy": energy_entry(identification.energy_balances),
         "tables": [table_entry(log.table, rows=len(log.table) + len(log.table.skipped)) for log in logs],
-        "notes": [*_coverage_notes(identification, list(still)), *selection.notes],
+        "notes": [
+            *_coverage_notes(identification, list(still)),
+            *selection.notes,
+            *gain_notes(selection, identification.gain_stds),
+        ],
         "options": asdict(identification.options),
         "inputs": dict(checksums),
     }
@@ -158,7 +175,7 @@ def _parameter_entries(identification: Identification) -> Record:
             "status": _status(speed, std),
             "unit": unit,
         }
-    return named
+    return gain_entries(regressor, identification.gain_stds) | named
 
 
 def _status(size: float, std: float) -> str:
@@ -205,6 +222,7 @@ def signal_entry(log: Log, signals: LogSignals) -> Record:
         "period": signals.periods and signals.periods.length,
         "periods": signals.periods and len(signals.periods.starts),
         "cutoff": signals.bands.forces,
+        "lowered_from": signals.lowered_from,
         "gaps": len(log.stretches) - 1,
         "unused": {reason: count for reason, count in unused.items() if count > 0},
     }

@@ -117,9 +117,7 @@ class DynamicsResult(ResultBase):
     @property
     def _regressor(self) -> Regressor:
         """The regressor of the identified model, rebuilt from the record so that a loaded result has one too."""
-        model = self._record["model"]
-        couplings = {name: np.array(shares) for name, shares in model["couplings"].items()}
-        return Regressor(self.machine, self._record["options"]["friction"], couplings, model["speeds"])
+        return Regressor.from_stored(self.machine, self._record["options"]["friction"], self._record["model"])
 
     def _coverage_cautions(self, readings: Array | None = None) -> list[str]:
         """Return sentences on what a fit of only some joints cannot say, of a motion with `readings` (rows, joints)."""

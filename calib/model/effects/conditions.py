@@ -114,14 +114,20 @@ def _with_approach(conditions: Conditions, table: Table, suffix: str) -> Conditi
     return conditions._replace(directions=directions, from_order=from_order)
 
 
-def _with_payload(conditions: Conditions, table: Table, _: str) -> Conditions:
+def stated_payloads(table: Table) -> Array | None:
+    """Return each row's payload in kg, with NaN for an empty cell, or None if the table has no such column."""
     if not table.has(PAYLOAD):
-        return conditions
+        return None
     payload = table.numbers(PAYLOAD, "kg")
     if (negative := np.flatnonzero(payload < 0)).size:
         cause = f"the payload is {payload[negative[0]]:g} kg"
         raise table.error(cause, "Give the mass that the tool carries, or 0 for none.", negative[0])
-    return conditions._replace(payload=payload)
+    return payload
+
+
+def _with_payload(conditions: Conditions, table: Table, _: str) -> Conditions:
+    payload = stated_payloads(table)
+    return conditions if payload is None else conditions._replace(payload=payload)
 
 
 def _with_temperature(conditions: Conditions, table: Table, _: str) -> Conditions:

@@ -4,7 +4,7 @@ from calib.errors import counted
 from calib.files.records import Record
 from calib.reports.text.bound import bound_check_lines
 from calib.reports.text.common import unused_lines
-from calib.reports.text.dynamics import drive_lines, signal_lines
+from calib.reports.text.dynamics import drive_lines, energy_lines, signal_lines
 from calib.reports.text.formatting import format_number, line_ranges, paragraphs
 
 
@@ -36,6 +36,7 @@ def check_summary(record: Record) -> str:
 def dynamics_check_summary(record: Record) -> str:
     """Return each drive's force error on another log, with PASS or FAIL if a tolerance was given."""
     lines = drive_lines(record, {"before": "without a model", "after": "identified"})
+    lines += energy_lines(record)
     if record["rms"]["after"] > record["rms"]["before"]:
         lines.append("The model does worse than none: check the units and signs of both logs.")
     if record["passed"] is not None:

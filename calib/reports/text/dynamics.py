@@ -1,5 +1,7 @@
 """The summary of a dynamics identification, and the parts of it that the HTML report and `calib check` reuse."""
 
+import numpy as np
+
 from calib.errors import counted, listing
 from calib.files.records import Record
 from calib.reports.text.common import GEOMETRY_VERDICT_MEANINGS, unused_lines, verdict_lines
@@ -48,8 +50,11 @@ def _log_lines(signals: Record, table: Record) -> list[str]:
         else "filtered without a shift of phase, and decimated"
     )
     gaps = f", {counted(signals['gaps'], 'gap')}" * bool(signals["gaps"])
+    first = signals.get("lowered_from")
+    lowered = [f"  the cutoff was lowered from {first:.3g} Hz, judging by held-out forces"] if first else []
     return [
         f"{table['file']}: {counted(table['rows'], 'row')}{gaps}; {method}, because {signals['why']}",
+        *lowered,
         *(f"  {counted(count, 'row')} not used ({reason})" for reason, count in signals["unused"].items()),
         *unused_lines(table),
     ]
@@ -82,6 +87,20 @@ def error_lines(record: Record) -> list[str]:
     )
 
 
+def energy_lines(record: Record) -> list[str]:
+    """Return a line on the energy balance, or none for a record that an older release wrote."""
+    if not (energy := record.get("energy")):
+        return []
+    places = int(np.clip(3 - np.floor(np.log10(max(energy["exchanged"], 1e-9))), 0, _MAX_DECIMALS))
+    work, accounted, friction, stored = (
+        f"{energy[key]:z.{places}f} J" for key in ("work", "accounted", "friction", "stored")
+    )
+    return [
+        f"Energy: the drives did {work} of work, and the model accounts for {accounted} "
+        f"({friction} lost in friction, {stored} stored)."
+    ]
+
+
 def model_lines(record: Record) -> list[str]:
     """Return lines on which parameters were fitted or dropped, and on two tests of the estimate.
 
@@ -99,6 +118,7 @@ def model_lines(record: Record) -> list[str]:
     lines.append(
         f"Physically possible bodies {'can' if physical['possible'] else 'cannot'} explain the data.{constrained}"
     )
+    lines += energy_lines(record)
     if test:
         lines.append(
             f"Against the file's {counted(test['count'], 'value')}: χ² {test['chi2']:.1f}, bound {test['bound']:.2f}."
