@@ -24,6 +24,6 @@ MeasurementType = Literal[
 ]
 ControllerFormat = Literal["klipper", "marlin", "reprapfirmware", "linuxcnc", "fluidnc", "grblhal"]
 ImportFormat = Literal[ControllerFormat, "urdf", "ur"]
-ExportFormat = Literal[ControllerFormat, "urdf", "ur", "json", "c-header", "structured-text"]
+ExportFormat = Literal[ControllerFormat, "urdf", "ur", "mjcf", "json", "c-header", "structured-text"]
 
 DEFAULT_MESH = "default"  # the name under which Klipper saves a bed mesh unless it is given another

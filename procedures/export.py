@@ -17,8 +17,8 @@ from procedures import console, options
     "--to",
     required=True,
     metavar="FORMAT",
-    help="klipper, marlin, reprapfirmware, linuxcnc, fluidnc, grblhal, urdf, ur, json, c-header "
-    "or structured-text.",
+    help="klipper, marlin, reprapfirmware, linuxcnc, fluidnc, grblhal, urdf, ur, mjcf, json, "
+    "c-header or structured-text.",
 )
 @click.option(
     "--update", type=options.PATH, metavar="FILE", help="Edit this file, keep a backup, show the difference."

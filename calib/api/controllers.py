@@ -98,7 +98,7 @@ def export(
     update: str | PathLike[str] | None = None,
     force: bool = False,
 ) -> exporter.Export:
-    """Convert a result to a controller's settings, a URDF file or a listing of its parameters.
+    """Convert a result to a controller's settings, a URDF or MuJoCo file, or a listing of its parameters.
 
     A controller often holds fewer parameters than the model. It then gets the values that put the tool nearest to
     the calibrated machine's over the workspace, rounded as the controller stores them. If it cannot hold the
@@ -112,7 +112,8 @@ def export(
         The format. The controllers are "klipper", "marlin", "reprapfirmware", "linuxcnc", "fluidnc" and "grblhal".
         "urdf" is for serial arms, and "ur" is the calibration YAML of a Universal Robots arm. The listings "json",
         "c-header" and "structured-text" hold any machine's parameters, and the first two hold its effects as well.
-        Dynamics can be exported as a listing or as "urdf" only.
+        "mjcf" is a model for the simulator MuJoCo, closed loops included. Dynamics can be exported as a listing, as
+        "urdf" or as "mjcf" only.
     update : str or path-like, optional
         The controller's own configuration or calibration file, or the URDF file that was imported. It is edited in
         place, and a backup is left beside each file that changes. By default nothing is written.
@@ -136,7 +137,7 @@ def export(
     ------
     InputError
         If the format is unknown or cannot hold this machine, or the file `update` cannot be read or edited. Also
-        if `update` is given for a listing or for dynamics.
+        if `update` is given for a listing, for "mjcf" or for dynamics.
     RejectedError
         If the result is rejected, or `update` seems to be another machine's file or would be given a fit to stale
         measurements, unless `force` is True. A simulated result is never written to `update`, even with `force`.

@@ -19,7 +19,7 @@ from calib.planning.optimal_design import OBSERVABILITY_INDICES
 def test_each_literal_lists_its_registry():
     assert set(get_args(choices.MeasurementType)) == set(KINDS)
     assert set(get_args(choices.ControllerFormat)) == set(CONTROLLERS)
-    assert set(get_args(choices.ExportFormat)) == {*CONTROLLERS, "urdf", "ur", *LISTINGS}
+    assert set(get_args(choices.ExportFormat)) == {*CONTROLLERS, "urdf", "ur", "mjcf", *LISTINGS}
     assert set(get_args(choices.GlobalSearch)) == set(SEARCHES)
     assert set(get_args(choices.PathSearchName)) == {"cbpso", *SEARCHES}
     assert set(get_args(choices.PlanCriterion)) == {"tool", *OBSERVABILITY_INDICES}

@@ -11,6 +11,7 @@ from calib.dynamics.regressor import body_basis
 from calib.errors import InputError, suggest
 from calib.formats.export.exporter import Export
 from calib.formats.export.listings import LISTINGS, Listing
+from calib.formats.export.mjcf.exporting import dynamics_as_mjcf
 from calib.formats.export.refit import Target
 from calib.formats.export.urdf import urdf_parameters, urdf_text, xml_text
 from calib.model.dynamics_settings import SYMMETRIES, parallel_axes
@@ -19,7 +20,7 @@ from calib.model.machine_file import with_effects
 
 
 def export_dynamics(machine: Machine, record: Mapping[str, Any], target: str) -> Export:
-    """Return the dynamics in the format `target`, a listing or 'urdf'. `record` is the content of result.json."""
+    """Return the dynamics in the format `target`, a listing, 'urdf' or 'mjcf'. `record` is from result.json."""
     if target in LISTINGS:
         kept = ("value", "std", "unit", "stands_for")
         entries = {
@@ -28,8 +29,12 @@ def export_dynamics(machine: Machine, record: Mapping[str, Any], target: str) ->
         # JSON can say that a value is unknown. A constant cannot, so it is left out.
         entries = {name: e for name, e in entries.items() if e["value"] is not None or target == "json"}
         return Export(LISTINGS[target](Listing(machine, "Dynamics", "SI units", entries)))
+    if target == "mjcf":
+        text, notes = dynamics_as_mjcf(machine, record)
+        return Export(text, notes=notes)
     if target != "urdf":
-        raise InputError(f"dynamics cannot be exported to '{target}'", suggest(target, [*LISTINGS, "urdf"]))
+        formats = [*LISTINGS, "urdf", "mjcf"]
+        raise InputError(f"dynamics cannot be exported to '{target}'", suggest(target, formats))
     geometry = Target.of(with_effects(machine, []), machine.kinematics.home[None])
     text, notes = urdf_text(machine, urdf_parameters(geometry, machine)[0])
     robot, model = ElementTree.fromstring(text), record["model"]

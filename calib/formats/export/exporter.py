@@ -32,6 +32,7 @@ from calib.formats.export.controller_settings import (
 )
 from calib.formats.export.listings import LISTINGS, RIGID_NAMES, geometry_listing
 from calib.formats.export.lost_effects import geometry_alone, lost_effects_notes
+from calib.formats.export.mjcf.exporting import geometry_as_mjcf
 from calib.formats.export.nearest_geometry import NearestGeometry
 from calib.formats.export.refit import export_cost
 from calib.formats.export.universal_robots import export_kinematics
@@ -39,7 +40,7 @@ from calib.formats.export.urdf import urdf_change, urdf_notes, urdf_parameters, 
 from calib.model.machine import Machine
 from calib.model.machine_file import DEFAULT_PRIOR
 
-_EXPORT_FORMATS = (*CONTROLLERS, "urdf", "ur", *LISTINGS)
+_EXPORT_FORMATS = (*CONTROLLERS, "urdf", "ur", "mjcf", *LISTINGS)
 _COMMENT_MARKS = {"klipper": "#", "linuxcnc": "#", "fluidnc": "#", "marlin": ";", "reprapfirmware": ";"}
 # A file seems to be another machine's if a parameter would change by more than the sum of two allowances. Larger
 # allowances let a wrong file be overwritten, and smaller ones refuse a machine's own file after some tuning by hand.
@@ -97,10 +98,12 @@ def export(calibration: CalibrationToExport, target: str, update: Path | None, f
 
 
 def _export(calibration: CalibrationToExport, target: str, update: Path | None, force: bool) -> Export:
+    if update and target in (*LISTINGS, "mjcf"):
+        raise InputError(f"{target} is written whole, not updated", "Send the output to the file.")
     if target in LISTINGS:
-        if update:
-            raise InputError(f"{target} is written whole, not updated", "Send the output to the file.")
         return _export_listing(calibration, target)
+    if target == "mjcf":
+        return Export(*geometry_as_mjcf(calibration))
     if update:
         require_format(update, target)
     if target == "urdf":
