@@ -47,6 +47,7 @@ class Log:
     readings: Array
     forces: Array
     has_force: Array
+    bridged: float = 0.0  # pauses up to this many seconds never count as gaps
     payloads: Array | None = None
 
     @cached_property
@@ -59,7 +60,8 @@ class Log:
     @cached_property
     def stretches(self) -> list[slice]:
         """The runs of rows between gaps."""
-        edges = [0, *(np.flatnonzero(np.diff(self.times) > _GAP_STEPS * self.step) + 1), len(self.times)]
+        pause = max(_GAP_STEPS * self.step, self.bridged)
+        edges = [0, *(np.flatnonzero(np.diff(self.times) > pause) + 1), len(self.times)]
         return [slice(a, b) for a, b in pairwise(edges)]
 
 

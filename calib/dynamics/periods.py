@@ -1,6 +1,7 @@
 """Finding the period of a repeating log, and expressing one period of its motion as a Fourier series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import signal
@@ -11,9 +12,19 @@ from calib.arrays import Array
 from calib.dynamics.log import Log
 from calib.dynamics.smoothing import Bands
 
-# How closely the motion must repeat, as a share of each joint's range, in addition to its noise. A larger value
-# averages motions that differ, and a smaller one refuses real tracking error. A round value chosen by judgement.
-_REPEAT_TOLERANCE = 0.01
+# How closely an exact motion repeats, as a share of each joint's range, in addition to its noise. A larger value takes
+# the end of a ramp into the first period, and a smaller one refuses real tracking error. Chosen by judgement.
+_CLOSE_TOLERANCE = 0.01
+# The same for a motion that repeats only roughly. It bounds the largest difference, which is some three times the rms
+# difference of a per cent or two. A larger value averages motions that differ, and a smaller one refuses soft servos
+# and loggers with a jittering clock. Chosen by judgement.
+_ROUGH_TOLERANCE = 0.06
+# Periods that repeat closely are preferred if they cover this share of what the rough ones do. A larger value lets
+# start-up ramps in, and a smaller one discards more of a log. Chosen by judgement.
+_CLOSE_COVERAGE = 0.65
+# A gap does not spoil a period if it lasts less than this share of a cycle at the motion's frequency. A larger value
+# interpolates over real motion, and a smaller one loses whole periods to a few dropped rows. Chosen by judgement.
+_BRIDGED_CYCLES = 0.1
 # A long log is thinned to between one and two times this many rows for the search. More rows cost time, and fewer
 # resolve short periods poorly. A round value chosen by judgement.
 _MAX_SEARCH_ROWS = 60_000
@@ -29,6 +40,11 @@ class Periods:
     length: float
     starts: Array
 
+    @property
+    def seconds(self) -> float:
+        """The time that the periods cover together."""
+        return self.length * len(self.starts)
+
     def readings(self, log: Log) -> Array:
         """Return the joint readings of every period at the same evenly spaced phases, (periods, samples, joints)."""
         phases = np.arange(count := round(self.length / log.step)) * self.length / count
@@ -41,6 +57,7 @@ def find_periods(log: Log, bands: Bands, planned: float | None) -> Periods | Non
 
     If a `planned` length in seconds is given, only lengths near it are tried.
     """
+    log = replace(log, bridged=_BRIDGED_CYCLES / bands.motion)
     stride = max(1, len(log.times) // _MAX_SEARCH_ROWS)
     times, scaled = (
         log.times[::stride],
@@ -50,26 +67,36 @@ def find_periods(log: Log, bands: Bands, planned: float | None) -> Periods | Non
     grid = np.linspace(
         times[0], times[-1], min(round((times[-1] - times[0]) / log.step / stride) + 1, 4 * _MAX_SEARCH_ROWS)
     )
-    tolerance = _REPEAT_TOLERANCE + 4 * float(
-        (bands.noise[bands.moving] / np.ptp(log.readings[:, bands.moving], axis=0)).max()
-    )
-    even = np.column_stack([np.interp(grid, times, column) for column in scaled.T])
-    for guess in [planned] if planned else _candidate_periods(even, grid[1] - grid[0], tolerance):
-        length = _refine_period(curve, log, grid, guess, 0.03 * guess if planned else 2 * (grid[1] - grid[0]))
+    noise = 4 * float((bands.noise[bands.moving] / np.ptp(log.readings[:, bands.moving], axis=0)).max())
+    even, step = np.column_stack([np.interp(grid, times, column) for column in scaled.T]), grid[1] - grid[0]
+
+    @cache
+    def refined(guess: float) -> float:
+        length = _refine_period(curve, log, grid, guess, 0.03 * guess if planned else 2 * step)
         # A controller that plays its table in step with the logger has a period of a whole number of rows. Round to
         # that length if doing so makes almost no difference over the whole log.
         whole = round(length / log.step) * log.step
-        length = whole if abs(whole - length) * (times[-1] - times[0]) / length < 0.02 * log.step else length
-        if len(starts := _whole_periods(curve, log, grid, length, tolerance)) >= 2:
-            return Periods(length, starts)
-    return None
+        return whole if abs(whole - length) * (times[-1] - times[0]) / length < 0.02 * log.step else length
+
+    def shortest(tolerance: float) -> Periods | None:
+        prominence = 25 * (_CLOSE_TOLERANCE + noise) ** 2
+        for guess in [planned] if planned else _candidate_periods(even, step, tolerance, prominence):
+            if len(starts := _whole_periods(curve, log, grid, refined(guess), tolerance)) >= 2:
+                return Periods(refined(guess), starts)
+        return None
+
+    close = shortest(_CLOSE_TOLERANCE + noise)
+    if close and close.seconds >= _CLOSE_COVERAGE * (times[-1] - times[0]):
+        return close
+    rough = shortest(_ROUGH_TOLERANCE + noise)
+    return close if close and (not rough or close.seconds >= _CLOSE_COVERAGE * rough.seconds) else rough
 
 
-def _candidate_periods(even: Array, step: float, tolerance: float) -> list[float]:
+def _candidate_periods(even: Array, step: float, tolerance: float, prominence: float) -> list[float]:
     """Return the shortest lags, in seconds, after which a piece of the log recurs.
 
     `even` (rows, joints) holds scaled readings that are `step` seconds apart. Three pieces are each slid along the
-    log, and the first two dips in the mean squared difference are taken.
+    log, and the first two dips in the mean squared difference are taken that have this `prominence`.
     """
     size, guesses = max(len(even) // 8, 2), []
     energy = np.append(0, np.cumsum((even**2).sum(axis=1)))
@@ -78,7 +105,7 @@ def _candidate_periods(even: Array, step: float, tolerance: float) -> list[float
         matches = signal.fftconvolve(even[first:], piece[::-1], "valid", axes=0).sum(axis=1)
         squares = (energy[first + size :] - energy[first:-size] - 2 * matches + (piece**2).sum()) / piece.size
         slack = (np.diff(piece, axis=0) ** 2).mean()  # the true lag may fall between two rows
-        dips = signal.find_peaks(-squares, -(tolerance**2) - slack, prominence=25 * tolerance**2)[0]
+        dips = signal.find_peaks(-squares, -(tolerance**2) - slack, prominence=prominence)[0]
         guesses += [float(lag * step) for lag in dips[:2] if lag >= 20]
     return sorted(set(guesses))
 

@@ -48,6 +48,14 @@ _MAX_FIT_VALUES = 50_000
 _MIN_PERIODIC_SHARE = 0.5
 
 
+def cosine_lowpass(values: Array, count: int) -> Array:
+    """Return `values` (..., samples) low-pass filtered at zero phase and decimated to `count` samples."""
+    if count == values.shape[-1]:
+        return values
+    lowest = fft.dct(values, norm="ortho")[..., :count]
+    return fft.idct(lowest, norm="ortho") * np.sqrt(count / values.shape[-1])
+
+
 @dataclass(frozen=True)
 class Piece:
     """An evenly sampled part of a log, or its mean period, ready to be low-pass filtered.
@@ -70,8 +78,7 @@ class Piece:
         """Keep the lowest frequencies of the Fourier transform if the piece is periodic, else of the cosine one."""
         if self.periodic:
             return signal.resample(values, self.filtered_count, axis=-1)
-        lowest = fft.dct(values, norm="ortho")[..., : self.filtered_count]
-        return fft.idct(lowest, norm="ortho") * np.sqrt(self.filtered_count / len(self.times))
+        return cosine_lowpass(values, self.filtered_count)
 
     @property
     def nearest_rows(self) -> Array:
@@ -101,6 +108,7 @@ class LogSignals:
     scatter: Array | None = None
     saturated: dict[int, float] = field(default_factory=dict)
     unused: dict[str, int] = field(default_factory=dict)  # the number of rows left out, for each reason
+    lowered_from: float | None = None  # the first cutoff in Hz, if a lower one predicted better
 
 
 @dataclass(frozen=True)
@@ -166,10 +174,15 @@ def prepare_signals(
         log = replace(log, readings=np.where(bands.moving, log.readings, np.median(log.readings, axis=0)))
     clipped, levels = _saturation(log, bands)
     periods = find_periods(log, bands, period) if average else None
-    covered = len(periods.starts) * periods.length / log.step if periods else 0
-    if periods and covered > (0 if period else _MIN_PERIODIC_SHARE) * _count_moving_rows(log, bands):
+    # One period is given for all the logs of a fit, and this log may well have another.
+    planned = period if periods else None
+    if average and period and not periods:
+        periods = find_periods(log, bands, None)
+    covered = periods.seconds / log.step if periods else 0
+    if periods and covered > (0 if planned else _MIN_PERIODIC_SHARE) * _count_moving_rows(log, bands):
         piece, scatter = _average_periods(machine, log, bands, periods, clipped)
         why = f"the motion repeats {len(periods.starts)} times, every {periods.length:.6g} s"
+        why += f", and not near {period:g} s" if period and not planned else ""
         unused = {"outside the whole periods": max(len(log.times) - round(covered), 0)}
         return LogSignals([piece], bands, why, periods, scatter, levels, unused)
     why = f"the motion does not repeat twice near {period:g} s" if period else "the motion does not repeat"
@@ -230,7 +243,10 @@ def solved_motion(
         shown = dict(zip(machine.joints, readings[lost][first].T, strict=True))
         require_reach(np.full(len(rows), np.nan), log.table.take(log.rows[rows]), shown)
     to_si = joint_si_factors(kinematics)
-    return Motion(states, derivatives[1] * to_si, derivatives[2] * to_si, blur)
+    payloads = (
+        None if log.payloads is None else log.payloads[log.rows[np.searchsorted(log.times[:-1], times)]]
+    )
+    return Motion(states, derivatives[1] * to_si, derivatives[2] * to_si, blur, payloads)
 
 
 def _usable(rates: Array, top: Array, bands: Bands, step: float) -> Array:

@@ -34,12 +34,14 @@ _ACCELERATION_NOISE_SHARE = 0.02
 class Bands(NamedTuple):
     """The frequencies, in Hz, that govern the filtering of a log.
 
-    99 % of the power of the joint rates lies below `motion`. `joints` is the cutoff for smoothing the readings, and
+    99 % of the power of the joint rates lies below `motion`, and 99 % of the power of the readings below `travel`.
+    `joints` is the cutoff for smoothing the readings, and
     `forces` is the cutoff for the forces and the regressor. `noise` (joints,) is the σ of the readings, and `moving`
     (joints,) marks the joints that move at all.
     """
 
     motion: float
+    travel: float
     joints: float
     forces: float
     noise: Array
@@ -69,7 +71,7 @@ def choose_bands(log: Log, scales: Array, cutoff: float | None) -> Bands:
     moving &= ~held_joints(log.readings, scales)
     length = min(len(parts[0]), 2**16)
     if not moving.any():
-        return Bands(0.0, rate / 5, rate / 12, noise, moving)
+        return Bands(0.0, 0.0, rate / 5, rate / 12, noise, moving)
     frequencies, power = signal.welch(parts[0][:, moving], rate, nperseg=length, axis=0)
     power = np.maximum(power - 10 * np.median(power, axis=0), 0)
 
@@ -79,7 +81,8 @@ def choose_bands(log: Log, scales: Array, cutoff: float | None) -> Bands:
         return float(frequencies[max((summed < 0.99 * summed[-1]).sum(axis=0).max(), 1)])
 
     # Far above the band of the positions, the rates hold only the steps of a slow or coarse encoder.
-    motion = band_edge(power * (frequencies**2 * (frequencies < 60 * band_edge(power)))[:, None])
+    travel = band_edge(power)
+    motion = band_edge(power * (frequencies**2 * (frequencies < 60 * travel))[:, None])
     acceleration_power = (power * ((2 * np.pi * frequencies) ** 4 * (frequencies < 3 * motion))[:, None]).sum(
         axis=0
     ) * frequencies[1]
@@ -100,7 +103,9 @@ def choose_bands(log: Log, scales: Array, cutoff: float | None) -> Bands:
         else _CUTOFF_RATIO * cutoff,
         rate / 5,
     )
-    return Bands(motion, joints, min(joints / _CUTOFF_RATIO, cutoff or _FORCE_BAND * motion), noise, moving)
+    return Bands(
+        motion, travel, joints, min(joints / _CUTOFF_RATIO, cutoff or _FORCE_BAND * motion), noise, moving
+    )
 
 
 def half_window(log: Log, bands: Bands) -> int:
