@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
@@ -47,7 +47,7 @@ class Log:
     readings: Array
     forces: Array
     has_force: Array
-    bridged: float = 0.0  # pauses up to this many seconds never count as gaps
+    bridged: float = field(default=0.0, kw_only=True)  # pauses up to this many seconds never count as gaps
     payloads: Array | None = None
 
     @cached_property
