@@ -62,7 +62,8 @@ def structural_base_parameters(regressor: Regressor, among: list[int] | None = N
     They are found numerically, on random states, rates and accelerations. `among` restricts the search to some terms.
     All indices, in `among` and in the result, refer to `regressor.terms`.
     """
-    kinematics, terms, rng = regressor.machine.kinematics, regressor.terms, np.random.default_rng(0)
+    # The seed differs from that of `around_home`. With the same one, the rates would be a multiple of the positions.
+    kinematics, terms, rng = regressor.machine.kinematics, regressor.terms, np.random.default_rng(1)
     states = kinematics.around_home(30 + len(terms), 0.15 if kinematics.structure.closures else 1.0)
     rates, accelerations = rng.normal(size=(2, len(states), kinematics.sensed))
     order = sorted(
