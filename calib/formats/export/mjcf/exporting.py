@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from calib.arrays import Array
 from calib.dynamics.known_values import known_values
 from calib.dynamics.regressor import Motion, Regressor
 from calib.errors import InputError, listing
@@ -22,6 +23,9 @@ from calib.model.machine import Machine
 # An overconstrained mechanism gets loops that yield if its strain exceeds this, in mm. With more, hard loops would
 # fight each other with large forces. With less, a perfect geometry could be softened for nothing. By judgement.
 _NOTABLE_STRAIN = 1e-4
+_ROUNDING = (
+    1e-6  # A force below this many times the largest motor inertia is only a rounding error of the sums.
+)
 _MOST_NAMES = 20  # in one note
 
 
@@ -69,7 +73,7 @@ def dynamics_as_mjcf(machine: Machine, record: Mapping[str, Any]) -> tuple[str, 
     if machine.effects:
         kinds = listing(dict.fromkeys(effect.name for effect in machine.effects))
         notes.append(f"MJCF cannot hold the machine's effects ({kinds}), so they are left out.")
-    return _mjcf(machine, _physical_values(record), model["couplings"], notes)
+    return _mjcf(machine, _physical_values(machine, record), model["couplings"], notes)
 
 
 def _with_geometry(machine: Machine, parameters: Mapping[str, float]) -> Machine:
@@ -87,21 +91,32 @@ def _is_of_a_body(term: str) -> bool:
     return term.partition("_")[0] in INERTIAL_PARAMETERS
 
 
-def _physical_values(record: Mapping[str, Any]) -> dict[str, float]:
-    """Return a value for each physical term, such that together they give the identified base parameters."""
+def _physical_values(machine: Machine, record: Mapping[str, Any]) -> dict[str, float]:
+    """Return a value for each physical term, such that together they give the identified forces."""
     model = record["model"]
     sums = {name: entry.get("sum", {}) for name, entry in record["parameters"].items()}
-    fitted = {term for own in sums.values() for term in own}
-    # A motor that the fit dropped still has its starting value among the bodies.
-    values = {name: value for name, value in model["bodies"].items() if _is_of_a_body(name) or name in fitted}
-    inertial = dict(values)
-    for name, value in model["values"].items():
-        if not _is_of_a_body(name) and not name.startswith("motor_"):
-            # A base parameter such as a bias may stand for a sum with a weight, which the bodies now supply.
-            values[name] = value - sum(
-                factor * inertial.get(term, 0.0) for term, factor in sums.get(name, {}).items()
-            )
-    return values
+    bodies = {name: value for name, value in model["bodies"].items() if _is_of_a_body(name)}
+    # A motor that the fit dropped is in no sum, but it still has its starting value in the record.
+    fitted = {term for own in sums.values() for term in own if term.startswith("motor_")}
+    motors = {name: value for name, value in model["bodies"].items() if name in fitted}
+    values = {name: v for name, v in model["values"].items() if not (_is_of_a_body(name) or name in fitted)}
+    # On a vertical slide, a motor's inertia is identified as part of a mass, whose weight a bias makes up for. Once
+    # the inertia is the motor's again, that weight is missing, and goes back into the bias.
+    as_bodies = {
+        name: sum(factor * motors.get(term, 0.0) for term, factor in own.items())
+        for name, own in sums.items()
+        if _is_of_a_body(name)
+    }
+    for joint, weight in zip(machine.joints, _forces_at_rest(machine, as_bodies), strict=True):
+        if abs(weight) > _ROUNDING * max(motors.values(), default=0.0):
+            values[f"bias_{joint}"] = values.get(f"bias_{joint}", 0.0) + float(weight)
+    return bodies | motors | values
+
+
+def _forces_at_rest(machine: Machine, values: Mapping[str, float]) -> Array:
+    """Return the drive forces (joints,) that hold the machine still in its reference configuration."""
+    still = np.zeros((1, len(machine.joints)))
+    return Regressor(machine).forces(Motion(machine.kinematics.home[None], still, still), values)[0]
 
 
 def _mjcf(
@@ -113,10 +128,7 @@ def _mjcf(
     masses = Masses(tree, values)
     forces = JointForces(tree, {name: v for name, v in values.items() if not _is_of_a_body(name)}, couplings)
     bodies = {name: value for name, value in values.items() if f"mass_{name.partition('_')[2]}" in values}
-    still = np.zeros((1, kinematics.sensed))
-    holding = Regressor(machine).forces(Motion(kinematics.home[None], still, still), bodies | forces.at_rest)[
-        0
-    ]
+    holding = _forces_at_rest(machine, bodies | forces.at_rest)
     states = np.vstack([kinematics.home, kinematics.generic_states])
     strain = float(kinematics.strain(states).max(initial=0))
     notes = [_readings_note(tree), *_mass_notes(masses), *notes, *_force_notes(forces)]
@@ -166,6 +178,6 @@ def _force_notes(forces: JointForces) -> list[str]:
     if forces.has_ball_friction:
         notes.append(
             "The friction at the end of a rod acts in each of two hinges. That is exact in a planar linkage, and up "
-            "to 41 % too much where both hinges turn."
+            "to 41 % too much where both hinges turn. At a rod's far end, it fades at low speeds."
         )
     return notes

@@ -20,6 +20,9 @@ _PLACEHOLDER_THICKNESS = 0.05
 # Less softens the loops, since MuJoCo scales a constraint's stiffness by the masses next to it. Chosen so that a
 # hexapod with massless struts keeps its forces to 1 % and its pose to 0.01 mm.
 _LEAST_MASS = 5e-4
+# A hinge that stands apart gets this share of the inertia that it drives. The trade-off is the same, and it was chosen
+# so that an arm with a parallelogram keeps to the same bounds.
+_ROTOR_SHARE = 1e-3
 # MuJoCo also needs an inertia about every axis, so a point or a line is thickened to this share of the machine's size.
 # More adds to the forces, and less makes the mass matrix ill-conditioned. A round value chosen by judgement.
 _LEAST_THICKNESS = 1e-3
@@ -44,7 +47,7 @@ class Masses:
     """
 
     def __init__(self, tree: Tree, values: Mapping[str, float]) -> None:
-        self._size = tree.machine.kinematics.size / 1000
+        self._size, self._rotors = tree.machine.kinematics.size / 1000, tree.rotors
         moments, unknown = _pseudo_inertias(tree, values)
         self.given = {link: self._from_moments(own) for link, own in moments.items() if own[3, 3] > 0}
         unknown = [link for link in dict.fromkeys(unknown) if link not in self.given and link.joint]
@@ -56,7 +59,18 @@ class Masses:
         """Return the mass to write for a link, which is never zero."""
         if link in self.given:
             return self.given[link]
-        return self._placeholder(link)._replace(mass=self._least)
+        filler = self._placeholder(link)._replace(mass=self._least)
+        if link.joint and link.joint.turns and (followers := self._rotors.get(link)):
+            inertia = _ROTOR_SHARE * min(map(self._inertia_beyond, followers))
+            return filler._replace(spread=np.maximum(filler.spread, inertia / self._least / 2 * np.eye(3)))
+        return filler
+
+    def _inertia_beyond(self, link: Link) -> float:
+        """Return roughly the inertia of a link and all below it, about its origin."""
+        parts = [self.given[own] for own in (link, *link.descendants()) if own in self.given]
+        return sum(
+            own.mass * (np.sum((own.centre - link.origin) ** 2) + np.trace(own.spread)) for own in parts
+        )
 
     def _from_moments(self, moments: Array) -> Mass:
         mass, centre = float(moments[3, 3]), moments[:3, 3] / moments[3, 3]

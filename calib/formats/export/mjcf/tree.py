@@ -101,6 +101,7 @@ class Tree:
         self.root = Link("world", np.eye(4), physical=False)
         self.loops: list[Loop] = []
         self.followers: list[Follower] = []
+        self.rotors: dict[Link, list[Link]] = {}  # Each link that stands apart, and those that follow it.
         self.carriers: dict[BodyFrame, Link] = {}
         self.rod_hinges: dict[tuple[str, str], list[str]] = {}
 
@@ -125,7 +126,9 @@ class Tree:
         for name in self._unplaced:
             turns, home = structure.units[name] == "deg", self.home[name] * self.factors[name]
             joint = Joint(name, turns, self._level_axis(turns), np.zeros(3), home)
-            self._add(self.root, joint, np.eye(4), physical=False)
+            driven = {follower.joint for follower in self.followers if name in follower.leaders}
+            followers = [link for link in self.root.descendants() if link.joint and link.joint.name in driven]
+            self.rotors[self._add(self.root, joint, np.eye(4), physical=False)] = followers
         self.platform.points.append(self.tool[:3, 3])
 
     def pose_of(self, frame: BodyFrame) -> Array:
