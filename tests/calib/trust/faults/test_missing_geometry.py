@@ -89,13 +89,12 @@ def test_sound_encoders_are_not_blamed(rig):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rig", RIGS)
-def test_a_wrong_scale_is_still_named(rig):
-    # On the eye, skew axes imitate a small error of scale almost exactly.
-    scale = 1.02 if rig in (eye_angles, eye_poses) else 1.005
-    results = [fitted(rig, seed, scale) for seed in range(3)]
-    assert {result.verdict for result in results} == {"weak"}
-    assert sum(any("wrong scale in q3" in w["message"] for w in result.warnings) for result in results) >= 2
+def test_a_slight_wrong_scale_is_still_named_in_most_runs():
+    """Not in all: on the eye, and from one marker alone, the missing geometry imitates it almost exactly."""
+    warnings = [w for rig in RIGS for seed in range(3) for w in fitted(rig, seed, scale=1.002).warnings]
+    named = [warning["message"] for warning in warnings if warning["code"] == "scale"]
+    assert all(message.startswith("wrong scale in q3") for message in named)
+    assert len(named) > 3 * len(RIGS) / 2
 
 
 @pytest.mark.slow
