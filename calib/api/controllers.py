@@ -182,7 +182,7 @@ def export(
         if update:
             raise InputError("dynamics are written whole, not updated", "Send the output to a file.")
         notes, exported = (
-            cautions_before_use(result, force),
+            [*result._coverage_cautions(), *cautions_before_use(result, force)],
             export_dynamics(result.machine, result.to_dict(), to),
         )
         return replace(exported, notes=notes + exported.notes)

@@ -96,7 +96,7 @@ def choose_filtering(
     out noise which would spoil the verdict wins. After that, averaging and a higher cutoff are preferred.
     """
     fit = first.selection.fit
-    if not (_error_shares(fit, fit.held_out) > _CLEAN_ERROR_SHARE).any():
+    if not fit.unmasked.any() or not (_error_shares(fit, fit.held_out) > _CLEAN_ERROR_SHARE).any():
         return first
 
     def filtering(cutoffs: Sequence[float | None], average: bool) -> Filtering:

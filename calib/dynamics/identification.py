@@ -49,6 +49,9 @@ _REVERSED_SIGMAS = 6
 # The force does not count as reversed if the other of the two is positive by this many σ. A larger value ignores
 # evidence for the logged sign, and a smaller one lets noise hide a reversal. This is the customary 3 σ.
 _CONTRADICTING_SIGMAS = 3
+# The sign of a force is tested only if the drive has this many more readings than parameters. With fewer, chance gives
+# a small σ and a false alarm, and with more, short logs go untested. Chosen by judgement.
+_MIN_SPARE_READINGS = 15
 
 
 @dataclass(frozen=True)
@@ -247,10 +250,6 @@ def identify(
         )
     progress("building the regressor")
     selection = select_separable_terms(regressor, signals, options.estimator == "ols")
-    if selection.fit.unmasked.sum() < len(selection.leaders) + 10:
-        holds = "it holds" if len(logs) == 1 else "it and the other logs hold"
-        cause = f"{holds} {selection.fit.unmasked.sum()} independent readings for {len(selection.leaders)} parameters"
-        raise logs[0].table.error(cause, "Log a longer motion, or declare bodies alike or symmetric.")
 
     def select(signals: Signals) -> TermSelection:
         return select_separable_terms(regressor, signals, options.estimator == "ols")
@@ -261,6 +260,10 @@ def identify(
 
     progress("choosing the filter")
     signals, selection = best_filtering(Filtering(logs, signals, selection))
+    if selection.fit.unmasked.sum() < len(selection.leaders) + 10:
+        holds = "it holds" if len(logs) == 1 else "it and the other logs hold"
+        cause = f"{holds} {selection.fit.unmasked.sum()} independent readings for {len(selection.leaders)} parameters"
+        raise logs[0].table.error(cause, "Log a longer motion, or declare bodies alike or symmetric.")
     if reversed_joints := _reversed_forces(selection, signals):
         signs = np.where(np.isin(np.arange(len(machine.joints)), reversed_joints), -1, 1)
         logs = [replace(log, forces=log.forces * signs) for log in logs]
@@ -305,9 +308,12 @@ def _reversed_forces(selection: TermSelection, signals: Signals) -> list[int]:
         design, forces = fit.design[:, joint], fit.forces[joint]
         sizes = np.linalg.norm(design, axis=1) + 1e-9 * np.abs(design).max()
         influence = np.linalg.pinv(design.T / sizes, 1e-6) / sizes[:, None]
-        noise = np.linalg.norm(influence @ forces @ design - forces) / np.sqrt(
-            max(fit.unmasked[joint].sum() - len(design), 1)
-        )
+        # A fit with nearly as many parameters as readings leaves no residual to tell the noise by.
+        if (
+            spare := fit.unmasked[joint].sum() - np.einsum("pn,pn->", influence, design)
+        ) < _MIN_SPARE_READINGS:
+            continue
+        noise = np.linalg.norm(influence @ forces @ design - forces) / np.sqrt(spare)
         tests = (
             np.array(
                 [responses[:, joint, joint] - responses[:, joint, -1], design @ rates[joint] * is_friction]

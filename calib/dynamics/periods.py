@@ -22,9 +22,10 @@ _ROUGH_TOLERANCE = 0.06
 # Periods that repeat closely are preferred if they cover this share of what the rough ones do. A larger value lets
 # start-up ramps in, and a smaller one discards more of a log. Chosen by judgement.
 _CLOSE_COVERAGE = 0.65
-# A gap does not spoil a period if it lasts less than this share of a cycle at the motion's frequency. A larger value
-# interpolates over real motion, and a smaller one loses whole periods to a few dropped rows. Chosen by judgement.
-_BRIDGED_CYCLES = 0.1
+# A gap does not spoil a period if it lasts less than this share of a cycle of the joints' travel, and at most this many
+# time steps. Larger values interpolate over real motion, and smaller ones lose whole periods to a few dropped rows.
+# Both were chosen by judgement.
+_BRIDGED_CYCLES, _BRIDGED_STEPS = 0.05, 20
 # A long log is thinned to between one and two times this many rows for the search. More rows cost time, and fewer
 # resolve short periods poorly. A round value chosen by judgement.
 _MAX_SEARCH_ROWS = 60_000
@@ -57,7 +58,7 @@ def find_periods(log: Log, bands: Bands, planned: float | None) -> Periods | Non
 
     If a `planned` length in seconds is given, only lengths near it are tried.
     """
-    log = replace(log, bridged=_BRIDGED_CYCLES / bands.motion)
+    log = replace(log, bridged=min(_BRIDGED_CYCLES / bands.travel, _BRIDGED_STEPS * log.step))
     stride = max(1, len(log.times) // _MAX_SEARCH_ROWS)
     times, scaled = (
         log.times[::stride],

@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from calib.arrays import Array
-from calib.dynamics.regressor import body_basis
-from calib.errors import InputError, suggest
+from calib.dynamics.regressor import body_basis, force_unit
+from calib.errors import InputError, listing, suggest
 from calib.formats.export.exporter import Export
 from calib.formats.export.listings import LISTINGS, Listing
 from calib.formats.export.mjcf.exporting import dynamics_as_mjcf
@@ -28,7 +28,15 @@ def export_dynamics(machine: Machine, record: Mapping[str, Any], target: str) ->
         }
         # JSON can say that a value is unknown. A constant cannot, so it is left out.
         entries = {name: e for name, e in entries.items() if e["value"] is not None or target == "json"}
-        return Export(LISTINGS[target](Listing(machine, "Dynamics", "SI units", entries)))
+        constants, notes = _formula_constants(machine, record["model"])
+        return Export(
+            LISTINGS[target](Listing(machine, "Dynamics", "SI units", entries | constants)), notes=notes
+        )
+    if target in ("urdf", "mjcf") and (unknown := record.get("unknown_drives")):
+        cause = (
+            f"the result knows nothing of the drive of {unknown[0]}, which a simulator would take for zero"
+        )
+        raise InputError(cause, "Identify every joint, or export to json.")
     if target == "mjcf":
         text, notes = dynamics_as_mjcf(machine, record)
         return Export(text, notes=notes)
@@ -65,12 +73,46 @@ def export_dynamics(machine: Machine, record: Mapping[str, Any], target: str) ->
         "The bodies are possible ones that give the identified forces, not the only ones: "
         "do not read a link's mass from them."
     )
-    if (
-        any(name.startswith(("motor_", "bias_", "stribeck_", "coulomb_pos")) for name in model["values"])
-        or model["couplings"]
-    ):
+    finer = ("motor_", "bias_", "stribeck_", "coulomb_pos", "viscous_pos", "load_friction_")
+    if any(name.startswith(finer) for name in model["values"]) or model["couplings"]:
         notes.append("URDF has no place for motors, biases or finer friction; export to json for those.")
-    return Export(xml_text(robot), notes=notes)
+    if springs := machine.dynamics.springs:
+        notes.append(
+            f"URDF has no place for the spring of {listing(springs)}; export to mjcf or json for that."
+        )
+    return Export(xml_text(robot), notes=notes + _gain_notes(model))
+
+
+def _formula_constants(machine: Machine, model: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return the entries that the formulas of curved springs and load friction need, and notes with those formulas."""
+    entries, notes = {}, []
+    for joint, curve in model.get("springs", {}).items():
+        if curve["degree"] > 1:
+            unit = "m" if force_unit(machine, joint) == "N" else "rad"
+            entries |= {
+                f"spring_{end}_{joint}": {"value": curve[end], "unit": unit} for end in ("low", "high")
+            }
+    if entries:
+        notes.append(
+            "A spring's force is stiffness*q plus springN times the Legendre polynomial of degree N. Its argument runs "
+            "from -1 at spring_low to 1 at spring_high, and stays there beyond them."
+        )
+    if friction := model.get("load_friction"):
+        for joint, mean in friction["means"].items():
+            entries[f"mean_load_{joint}"] = {"value": mean, "unit": force_unit(machine, joint)}
+        notes.append(
+            "Friction grows by load_friction*(abs(load) - mean_load)*sign(v). The load is the force that the bodies "
+            "and springs ask of the drive."
+        )
+    return entries, notes + _gain_notes(model)
+
+
+def _gain_notes(model: Mapping[str, Any]) -> list[str]:
+    if not model.get("gains"):
+        return []
+    return [
+        "The values give true forces. Divide a force by its drive's gain to get it in the units of the logs."
+    ]
 
 
 def _add_inertial(link: ElementTree.Element, standard: Array) -> None:
