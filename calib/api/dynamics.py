@@ -61,10 +61,11 @@ def identify_dynamics(
         The parameters are then in true units, while errors and predicted forces stay in the logs' units.
     period : float, optional
         The approximate period of a motion that repeats, in s. By default it is searched for. A log that repeats at
-        least twice is averaged over its periods.
+        least twice, to a per cent or two, is averaged over its periods. Without `period`, that is only done if it
+        predicts held-out forces as well as the whole log does.
     cutoff : float, optional
         The frequency in Hz of the low-pass filter that is applied to both the forces and the model's regressor. By
-        default it is chosen from the motion.
+        default it is chosen from the motion, and lowered if that predicts held-out forces better.
     estimator : {"gauss-markov", "ols"}, default "gauss-markov"
         "gauss-markov" weights each drive by its noise. "ols" is ordinary least squares, with equal weights.
     friction : {"direction", "stribeck"} or a list of them, default ()
@@ -134,5 +135,5 @@ def identify_dynamics(
     covariance = pd.DataFrame(
         identified.selection.fit.covariance, index=pd.Index(names, name="name"), columns=names
     )
-    record = with_reading_notes(jsonable(dynamics_record(identified, checksums_of(inputs))), intake)
+    record = with_reading_notes(jsonable(dynamics_record(identified, logs, checksums_of(inputs))), intake)
     return DynamicsResult(machine, covariance, force_table(identified), record, inputs)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+from scipy.special import chdtri
 
 from calib.arrays import Array
 from calib.dynamics.estimation import LinearFit, fold_at
@@ -35,10 +36,16 @@ NO_FIT_ERROR_SHARE = 0.7
 # Noise in the regressor biases the parameters by about the square of it. A larger value overlooks more bias, and a
 # smaller one spends time on clean logs. Chosen by judgement.
 _CLEAN_ERROR_SHARE = 0.03
-# Candidates count as equally good if the errors of one drive differ by less than this share. The mean over n drives
+# Candidates can count as equally good if the errors of one drive differ by less than this share. The mean over n drives
 # varies less by chance, so its bound is this over √n. A smaller value lets chance decide, and a larger one ignores real
 # gains. Chosen by judgement, after seeing candidates differ by up to 4 % on real logs that needed no other cutoff.
 _TIE_SHARE = 0.1
+# Errors that differ by less than this share are equal whatever the parameters. A smaller value lets the slight model
+# error of every real log move the cutoff, and a larger one overlooks bias. Chosen by judgement.
+_SAME_SHARE = 0.01
+# The probability that noise alone makes the parameters of two candidates disagree. A larger value lowers cutoffs for
+# nothing, and a smaller one overlooks bias. The customary 1 % level.
+_DISAGREEMENT_LEVEL = 0.01
 # The lowest cutoff that is tried, as a multiple of the frequency of the joints' travel. A lower one cuts into the
 # centrifugal forces, which have twice that frequency, and a higher one keeps more noise.
 _LOWEST_CUTOFF_RATIO = 2.0
@@ -79,6 +86,7 @@ class _Candidate(NamedTuple):
 
     source: Filtering
     cutoffs: list[float]
+    fit: LinearFit
     error: float
     grade: int
 
@@ -96,7 +104,7 @@ def choose_filtering(
     out noise which would spoil the verdict wins. After that, averaging and a higher cutoff are preferred.
     """
     fit = first.selection.fit
-    if not fit.unmasked.any() or not (_error_shares(fit, fit.held_out) > _CLEAN_ERROR_SHARE).any():
+    if not fit.unmasked.any() or _is_clean(fit):
         return first
 
     def filtering(cutoffs: Sequence[float | None], average: bool) -> Filtering:
@@ -116,14 +124,41 @@ def choose_filtering(
     candidates = list(_candidates(sources, first, vary_cutoff=cutoff is None))
     if not candidates:
         return first
-    bound = min(c.error for c in candidates) * (1 + _TIE_SHARE / np.sqrt(fit.unmasked.any(axis=1).sum()))
-    best = min((c for c in candidates if c.error <= bound), key=lambda c: c.grade)
+    leader = min(candidates, key=lambda candidate: candidate.error)
+    by_preference = sorted(candidates, key=lambda candidate: candidate.grade)
+    best = next(candidate for candidate in by_preference if _is_as_good(candidate, leader))
     chosen, widest = best.source, best.source.cutoffs(np.inf)
     if best.cutoffs != widest:
         lowered = [new if new < old else None for new, old in zip(best.cutoffs, widest, strict=True)]
         with suppress(InputError):
             chosen = filtering(lowered, average=best.source is first)
     return _explained(chosen, first)
+
+
+def _is_clean(fit: LinearFit) -> bool:
+    """Return whether a search has nothing to gain: the errors are tiny, or modest and only the noise between periods."""
+    worst = np.nanmax(_error_shares(fit, fit.held_out))
+    return bool(worst <= (WEAK_ERROR_SHARE if fit.noise is fit.repeat_noise else _CLEAN_ERROR_SHARE))
+
+
+def _is_as_good(candidate: _Candidate, leader: _Candidate) -> bool:
+    """Return whether only chance separates a candidate from the `leader`, which has the smallest error.
+
+    A slightly larger error can hide a bias of several σ in one parameter. So the candidate's parameters must also lie
+    within the leader's confidence region.
+    """
+    excess, fit = candidate.error / leader.error - 1, leader.fit
+    if excess <= _SAME_SHARE or excess > _TIE_SHARE / np.sqrt(fit.unmasked.any(axis=1).sum()):
+        return bool(excess <= _SAME_SHARE)
+    sizes = np.sqrt(np.diag(fit.covariance))
+    change = (_as_parameters_of(leader.source, candidate.source, candidate.fit.values) - fit.values) / sizes
+    squares = change @ np.linalg.lstsq(fit.covariance / np.outer(sizes, sizes), change, rcond=None)[0]
+    return bool(squares <= chdtri(len(change), _DISAGREEMENT_LEVEL))
+
+
+def _as_parameters_of(target: Filtering, source: Filtering, values: Array) -> Array:
+    """Return the `values` (..., parameters) of the fit `source` as values of the base parameters of `target`."""
+    return values @ target.selection.sums[:, source.selection.leaders].T
 
 
 def _explained(chosen: Filtering, first: Filtering) -> Filtering:
@@ -147,19 +182,19 @@ def _candidates(sources: list[Filtering], first: Filtering, vary_cutoff: bool) -
     force_squares = _octave_squares(target, target.selection.fit.forces, ceilings)
     fitted = target.selection.fit.unmasked.any(axis=1)
     for source in sources:
-        # A term that only the target has belongs to one of the source's sums, so it needs no value of its own.
-        to_target = np.equal.outer(source.selection.leaders, target.selection.leaders)
         for ceiling in [np.inf, *ceilings[1:]] if vary_cutoff else [np.inf]:
             fit, folds = _narrowed(source, cutoffs := source.cutoffs(ceiling), first)
             if fit.unmasked.sum() < _MIN_READINGS_PER_PARAMETER * len(fit.design):
                 break
             values = fit.fold_values(folds)
-            errors = target.selection.fit.held_out_residuals(values @ to_target, target_folds)
+            errors = target.selection.fit.held_out_residuals(
+                _as_parameters_of(target, source, values), target_folds
+            )
             squares = np.minimum(_octave_squares(target, errors, ceilings), force_squares).sum(axis=0)
             worst = np.nanmax(_error_shares(fit, fit.held_out_residuals(values, folds)))
             error = float(np.exp(np.log(squares[fitted] + 1e-300).mean() / 2))
             yield _Candidate(
-                source, cutoffs, error, int(worst > WEAK_ERROR_SHARE) + int(worst > NO_FIT_ERROR_SHARE)
+                source, cutoffs, fit, error, int(worst > WEAK_ERROR_SHARE) + int(worst > NO_FIT_ERROR_SHARE)
             )
 
 

@@ -17,7 +17,7 @@ from calib.choices import (
 from calib.dynamics.energy import EnergyBalance, energy_balance, energy_findings
 from calib.dynamics.filter_choice import NO_FIT_ERROR_SHARE, WEAK_ERROR_SHARE, Filtering, choose_filtering
 from calib.dynamics.gains import fit_gains, gain_findings
-from calib.dynamics.log import Log, force_column
+from calib.dynamics.log import Log, force_column, informative_logs
 from calib.dynamics.payloads import with_payloads
 from calib.dynamics.physical_consistency import nearest_bodies
 from calib.dynamics.refinement import refine
@@ -236,7 +236,8 @@ def identify(
 
     The fit is repeated if a force turns out to have the wrong sign, or if an arm turns out to have a coupled motor.
     """
-    logs, payloads = with_payloads(logs, options.payload)
+    logs = with_payloads(logs, options.payload)[0]
+    logs, payloads = with_payloads(informative_logs(machine, logs), None)
     progress("filtering the log")
     signals = _signals_of(machine, logs, options)
     # These Stribeck speeds are provisional. They serve to choose the terms, and are fitted at the end.
@@ -397,6 +398,7 @@ def _coverage_findings(found: Identification) -> Iterator[Finding]:
     def matters(term: int) -> bool:
         return bool(is_whole) or (terms[term].role in ("coulomb", "viscous") and terms[term].owner in fitted)
 
+    together = "Add a log that moves all joints together; see 'calib plan excitation'."
     groups = [group for group in found.selection.inseparable_groups if group[0] >= 0 and matters(group[0])]
     for group in sorted(groups, key=lambda g: terms[g[0]].role != "coulomb")[:6]:
         term, others = terms[group[0]], [terms[n].name for n in group[1:]]
@@ -404,14 +406,13 @@ def _coverage_findings(found: Identification) -> Iterator[Finding]:
             term.role == "coulomb" and f"bias_{term.owner}" in others
         )
         message = f"{term.name} is not separable from {listing(others, 4)}{why}"
-        yield Finding("not-separable", message, "Move every joint both ways, at changing speeds.", "weak")
+        mend = together if term.role == "body" else "Move every joint both ways, at changing speeds."
+        yield Finding("not-separable", message, mend, "weak")
     if unseen := [terms[n].name for n in found.unseen_terms if matters(n)]:
         message = (
             f"the {'log shows' if len(found.logs) == 1 else 'logs show'} nothing of {listing(unseen, 5)}"
         )
-        yield Finding(
-            "poorly-determined", message, "Move all joints together; see 'calib plan excitation'.", "weak"
-        )
+        yield Finding("poorly-determined", message, together, "weak")
 
 
 def _fit_findings(found: Identification) -> Iterator[Finding]:

@@ -81,6 +81,12 @@ def held_joints(readings: Array, scales: Array) -> Array:
     return travel < _HELD_SHARE * min(travel.max(), 1)
 
 
+def informative_logs(machine: Machine, logs: list[Log]) -> list[Log]:
+    """Return the logs that move a joint whose force was read. If none does, return all, so that their use fails."""
+    scales = machine.kinematics.joint_scales
+    return [log for log in logs if (log.has_force & ~held_joints(log.readings, scales)).any()] or logs
+
+
 def read_log(machine: Machine, table: Table, with_forces: bool = True, joints: Sequence[str] = ()) -> Log:
     """Return the log in `table`, without rows that have an empty cell or that only repeat the row before.
 
@@ -91,7 +97,7 @@ def read_log(machine: Machine, table: Table, with_forces: bool = True, joints: S
     }
     present = {joint: column for joint, column in columns.items() if table.has(column)}
     # The drives of a redundant machine strain each other, so all of their forces are needed.
-    if present and present != columns and not machine.kinematics.redundancy:
+    if (present or joints) and present != columns and not machine.kinematics.redundancy:
         readings = joint_readings(machine.kinematics, table.complete_rows(["t", *machine.joints]))
         held = np.array(machine.joints)[held_joints(readings, machine.kinematics.joint_scales)]
         columns = {

@@ -166,9 +166,7 @@ def prepare_signals(
         )
     if not (bands.moving & log.has_force).any():
         chosen = listing(np.array(machine.joints)[log.has_force])
-        raise log.table.error(
-            f"{chosen} stood still throughout the log", "Leave it out, or name a joint that moves."
-        )
+        raise log.table.error(f"{chosen} stood still throughout the log", "Give a log in which it moves.")
     # The jitter of a joint that stands still is not motion, and would pass for evidence on the bodies behind it.
     if not bands.moving.all():
         log = replace(log, readings=np.where(bands.moving, log.readings, np.median(log.readings, axis=0)))

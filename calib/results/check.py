@@ -6,7 +6,7 @@ import numpy as np
 
 from calib.arrays import Array, rms
 from calib.dynamics.energy import energy_balance, energy_entry, energy_findings
-from calib.dynamics.log import read_log
+from calib.dynamics.log import informative_logs, read_log
 from calib.dynamics.payloads import payload_notes
 from calib.dynamics.regressor import force_unit
 from calib.dynamics.signals import Signals, prepare_signals
@@ -168,7 +168,8 @@ def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], toler
     """
     record, regressor, machine = result.to_dict(), result._regressor, result.machine
     known = [joint for joint in machine.joints if joint not in record.get("unknown_drives", ())]
-    logs = [read_log(machine, table, joints=known) for table in tables]
+    given = [read_log(machine, table, joints=known) for table in tables]
+    logs = informative_logs(machine, given)
     cutoff = max(entry["cutoff"] for entry in log_entries(record))
     signals = Signals([prepare_signals(machine, log, None, cutoff, average=False) for log in logs])
     measured, valid_samples = filtered_forces(regressor, signals)
@@ -202,7 +203,7 @@ def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], toler
         "energy": energy_entry(balances),
         "signals": filtering[0],
         "logs": filtering,
-        "tables": [table_entry(log.table, rows=len(table)) for log, table in zip(logs, tables, strict=True)],
+        "tables": [table_entry(log.table, rows=len(table)) for log, table in zip(given, tables, strict=True)],
         "notes": notes,
         "worst": {"error": np.nanmax(errors["after"])},
         "tolerance": tolerance,

@@ -1,6 +1,6 @@
 """The record of a dynamics identification, and the table of forces that is stored beside it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -39,12 +39,15 @@ _ROLE_ORDER = (
 _NEXT_STEP = "Check it on another log with 'calib check', then 'calib export' it."
 
 
-def dynamics_record(identification: Identification, checksums: Mapping[str, str]) -> Record:
+def dynamics_record(
+    identification: Identification, logs: Sequence[Log], checksums: Mapping[str, str]
+) -> Record:
     """Return the content of result.json for an identification. `checksums` are those of the input files, by name.
 
+    `logs` are all that the user gave, including any that move none of the chosen joints.
     Forces and torques cannot be pooled, so the overall rms covers only the drives that have the most common unit.
     """
-    selection, logs = identification.selection, identification.logs
+    selection = identification.selection
     machine, names = selection.regressor.machine, selection.regressor.names
     drives, test = _drive_errors(identification), identification.prior_test
     unit = max(
@@ -217,6 +220,7 @@ def signal_entry(log: Log, signals: LogSignals) -> Record:
     """Return how a log was filtered and why, and how many of its rows went unused for each reason."""
     unused = {"repeated": len(log.table) - len(log.rows)} | signals.unused
     return {
+        "file": log.table.name,
         "way": "periodic" if signals.periods else "filtered",
         "why": signals.why,
         "period": signals.periods and signals.periods.length,

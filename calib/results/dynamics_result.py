@@ -51,7 +51,7 @@ class DynamicsResult(ResultBase):
         - ``rate_NAME``: each joint's rate, in m/s or rad/s.
         - ``measured_NAME``, ``predicted_NAME``: the force in the log, and the force that the model predicts.
         - ``friction_NAME``: the measured force minus all that the model predicts besides this drive's friction.
-        - ``log``: only with several logs, the number of the sample's log, from 1.
+        - ``log``: only with several logs, the place of the sample's log in ``to_dict()["logs"]``, from 1.
     verdict : {'good', 'weak', 'rejected'}
         How far the result can be trusted.
     warnings : list of dict

@@ -32,7 +32,11 @@ def fitted_drives(record: Record) -> Record:
 def signal_lines(record: Record) -> list[str]:
     """Return lines that say how each log was filtered and why, and which parts of it went unused."""
     lines, entries = [], log_entries(record)
-    for signals, table in zip(entries, record["tables"], strict=True):
+    for table in record["tables"]:
+        # The one entry of an older release's record does not name its file.
+        if not (signals := next((e for e in entries if e.get("file", table["file"]) == table["file"]), None)):
+            lines.append(f"{table['file']}: not used, because it moves none of the chosen joints")
+            continue
         lines += _log_lines(signals, table)
         if len(entries) > 1 and "held_out" in signals:
             errors = (
