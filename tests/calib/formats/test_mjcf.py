@@ -57,6 +57,7 @@ def test_a_delta_with_a_tilted_bed_and_a_scaled_tower():
     assert "0.00101 m for q2" in assert_agrees(subject).notes[0]
 
 
+@slow
 def test_a_joint_that_occurs_only_in_a_sum():
     assert_agrees(with_bodies(PARALLELOGRAM))
 
@@ -137,6 +138,15 @@ def test_a_geometry_alone_stands_assembled_and_says_that_its_masses_are_placehol
     assert readings == pytest.approx(kinematics.home[: kinematics.sensed])
     assert "placeholders" in exported.notes[1]
     assert "placeholders" in exported.text
+
+
+def test_heavy_damping_on_light_bodies_is_stable():
+    subject = edited("five-bar", end="[dynamics]\nknown = { viscous_q1 = 500, viscous_q2 = 500 }")
+    model, data = load(calib.export(subject, "mjcf"))
+    data.actuator("q1").ctrl = 5
+    mujoco.mj_step(model, data, 1000)
+    assert not data.warning.number.any()
+    assert data.joint("q1").qvel[0] == pytest.approx(5 / 500, rel=0.01)
 
 
 def test_a_joint_stops_at_its_limit():

@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -17,7 +18,7 @@ from calib.formats.export.urdf import xml_text
 
 # The time step in s. MuJoCo's constraints act like springs whose time constant is two steps at least, so a loop opens
 # with the square of the step. A shorter one simulates more slowly. Chosen so that the tests' loops stay within 0.01 mm.
-_TIME_STEP = 0.0005
+TIME_STEP = 0.0005
 _STIFFEST = 0.9999  # the highest impedance that MuJoCo allows a constraint
 # The impedance of the loops of an overconstrained mechanism that is strained. A higher one makes it jam, and a lower
 # one makes it sag. Of 0.9, 0.99 and 0.999, this did best in pose and force together on the built-in types.
@@ -33,25 +34,35 @@ _DRIVEN, _PASSIVE, _PLATFORM, _BASE = "0.9 0.5 0.1 1", "0.7 0.7 0.75 1", "0.2 0.
 _NOT_IN_XML = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
-def mjcf_text(
-    tree: Tree, masses: Masses, forces: JointForces, holding: Array, yields: bool, notes: Sequence[str]
-) -> str:
-    """Return the file, with the `notes` as a comment at its top.
+class Behaviour(NamedTuple):
+    """What the file's settings must allow for.
 
-    `holding` (joints,) are the drive forces that hold the machine still. If it `yields`, its loops are made softer.
+    `holding` (joints,) are the drive forces that hold the machine still. If it `yields`, its loops are made softer. If
+    it `is_overdamped`, its viscous friction would stop it within one time step.
     """
+
+    holding: Array
+    yields: bool
+    is_overdamped: bool
+
+
+def mjcf_text(
+    tree: Tree, masses: Masses, forces: JointForces, behaviour: Behaviour, notes: Sequence[str]
+) -> str:
+    """Return the file, with the `notes` as a comment at its top."""
     machine, size = tree.machine, tree.machine.kinematics.size / 1000
     model = Element("mujoco", model=_NOT_IN_XML.sub(" ", machine.name))
     lines = textwrap.wrap(" ".join(["Written by pkm-calib, in SI units.", *notes]), 110)
     model.append(ElementTree.Comment(re.sub("-(?=-)", "- ", "\n    ".join(["", *lines]) + "\n  ")))
     _add(model, "compiler", angle="radian", inertiafromgeom="false")
-    option = _add(model, "option", timestep=_TIME_STEP, gravity=machine.dynamics.gravity)
-    if tree.loops or tree.followers:
-        # MuJoCo applies implicit damping after it has solved the constraints, which would pull the loops open.
+    option = _add(model, "option", timestep=TIME_STEP, gravity=machine.dynamics.gravity)
+    if (tree.loops or tree.followers) and not behaviour.is_overdamped:
+        # MuJoCo applies implicit damping after it has solved the constraints, which pulls the loops open a
+        # little. So it is used only where there are none, or where explicit damping would be unstable.
         _add(option, "flag", eulerdamp="disable")
     else:
         option.set("integrator", "implicitfast")
-    _add_defaults(_add(model, "default"), size, yields)
+    _add_defaults(_add(model, "default"), size, behaviour.yields)
     world = _add(model, "worldbody")
     _add(world, "light", directional="true", dir=(-0.3, 0.5, -1))
     for point in _distinct(tree.root.points):
@@ -64,7 +75,7 @@ def mjcf_text(
     for name in machine.joints:
         _add(actuators, "motor", name=name, joint=name)
     _add(custom, "numeric", name="qpos_per_reading", data=[tree.factors[name] for name in machine.joints])
-    _add(_add(model, "keyframe"), "key", name="home", ctrl=holding)
+    _add(_add(model, "keyframe"), "key", name="home", ctrl=behaviour.holding)
     # With only ASCII in it, the file is right in whatever encoding a terminal saves it.
     return xml_text(model).encode("ascii", "xmlcharrefreplace").decode()
 
@@ -84,7 +95,7 @@ def _add(parent: Element, tag: str, /, **attributes: str | float | Iterable[floa
 
 def _add_defaults(default: Element, size: float, yields: bool) -> None:
     """Make loops, limits and dry friction as hard as MuJoCo can, and keep the shapes from colliding."""
-    response, hard = (2 * _TIME_STEP, 1), (_STIFFEST, _STIFFEST, 0.001)
+    response, hard = (2 * TIME_STEP, 1), (_STIFFEST, _STIFFEST, 0.001)
     _add(default, "equality", solref=response, solimp=(_YIELDING, _YIELDING, 0.001) if yields else hard)
     _add(
         default, "joint", solreffriction=response, solimpfriction=hard, solreflimit=response, solimplimit=hard

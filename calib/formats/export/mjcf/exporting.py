@@ -12,7 +12,7 @@ from calib.dynamics.regressor import Motion, Regressor
 from calib.errors import InputError, listing
 from calib.formats.export.controller_settings import CalibrationToExport
 from calib.formats.export.lost_effects import geometry_alone, lost_effects_notes
-from calib.formats.export.mjcf.document import mjcf_text
+from calib.formats.export.mjcf.document import TIME_STEP, Behaviour, mjcf_text
 from calib.formats.export.mjcf.joint_forces import JointForces, rods_with_far_friction
 from calib.formats.export.mjcf.masses import Masses
 from calib.formats.export.mjcf.tree import Tree
@@ -68,6 +68,8 @@ def dynamics_as_mjcf(machine: Machine, record: Mapping[str, Any]) -> tuple[str, 
         notes.append(
             f"The drive gains are left out: ctrl is the true force, which is the logged one times {factors}."
         )
+    if model.get("load_friction"):
+        notes.append("Friction that grows with load is held at its value for the mean load in the logs.")
     if payloads := model.get("payloads"):
         notes.append(f"The bodies include the lightest payload of the logs, {payloads[0]:g} kg.")
     if machine.effects:
@@ -127,7 +129,12 @@ def _mjcf(
     tree = Tree(machine, rods_with_far_friction(machine, values))
     masses = Masses(tree, values)
     forces = JointForces(tree, {name: v for name, v in values.items() if not _is_of_a_body(name)}, couplings)
-    bodies = {name: value for name, value in values.items() if f"mass_{name.partition('_')[2]}" in values}
+    # A body without a mass gets a placeholder, whatever else is known of it.
+    bodies = {
+        name: v
+        for name, v in values.items()
+        if _is_of_a_body(name) and f"mass_{name.partition('_')[2]}" in values
+    }
     holding = _forces_at_rest(machine, bodies | forces.at_rest)
     states = np.vstack([kinematics.home, kinematics.generic_states])
     strain = float(kinematics.strain(states).max(initial=0))
@@ -139,7 +146,23 @@ def _mjcf(
         )
     if machine.cables:
         notes.append("The cables are struts in the model: they can push, and have no limits of tension.")
-    return mjcf_text(tree, masses, forces, holding, yields, notes), notes
+    behaviour = Behaviour(holding, yields, _is_overdamped(machine, bodies, forces))
+    return mjcf_text(tree, masses, forces, behaviour, notes), notes
+
+
+def _is_overdamped(machine: Machine, bodies: Mapping[str, float], forces: JointForces) -> bool:
+    """Return whether the drives' viscous friction would stop the known masses within a time step, in any direction."""
+    # The friction over one step is taken off each motor's inertia. The mass matrix then has a negative eigenvalue.
+    values = dict(bodies)
+    for joint in machine.joints:
+        own = forces.joints[joint]
+        values[f"motor_{joint}"] = own.get("armature", 0.0) - TIME_STEP * own.get("damping", 0.0)
+    pushes = np.eye(len(machine.joints) + 1)[:, 1:]
+    motion = Motion(np.tile(machine.kinematics.home, (len(pushes), 1)), 0 * pushes, pushes)
+    with_motors = replace(machine, dynamics=replace(machine.dynamics, motor_inertia=True))
+    pushed = Regressor(with_motors).forces(motion, values)
+    eigenvalues = np.linalg.eigvals(pushed[1:] - pushed[0]).real
+    return bool(eigenvalues.min() < -1e-9 * eigenvalues.max())
 
 
 def _readings_note(tree: Tree) -> str:

@@ -182,7 +182,8 @@ class Tree:
         leaders = {}
         for name in used:
             value = Polynomial([self.home[name], 1 / self.factors[name]])
-            change = sum(factor * value ** len(joints) for joints, factor in terms.items() if name in joints)
+            own = (factor * value ** len(joints) for joints, factor in terms.items() if name in joints)
+            change = sum(own, Polynomial([0]))
             leaders[name] = (change * TO_SI["deg" if turns else "mm"]).coef[1:].tolist()
         return leaders
 
