@@ -41,7 +41,7 @@ _TYPES: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(
         ("prior", "validate", "keep_outliers", "simulate", "by_hand", "both_sides", "physical"), (bool,)
     ),
-    **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source", "search"), (str,)),
+    **dict.fromkeys(("frame", "estimator", "decimal", "controller", "source", "search", "reads"), (str,)),
     **dict.fromkeys(
         ("free", "fix", "kind", "gauge", "friction", "effects", "joints", "payload"), (str, list)
     ),
@@ -97,7 +97,7 @@ def _typed_values(section: Section, names: list[str]) -> dict[str, Any]:
     values = {name: section.values[name] for name in names if name in section.values}
     for name, value in values.items():
         items_fit = not isinstance(value, list) or all(
-            is_number(v) if name in _POINTS else isinstance(v, str) for v in value
+            is_number(v) if name in (*_POINTS, "payload") else isinstance(v, str) for v in value
         )
         if (
             type(value) not in _TYPES[name]

@@ -90,7 +90,10 @@ def error_bound(
     if not readings and position is None:
         return bound._replace(why_not="too few distinct poses")
     if orientation is None and accuracy.judged is ORIENTATION:
-        bound = bound._replace(orientation=_derived_bound(accuracy, blocks, error_bar_factor, ORIENTATION))
+        # The error of the whole orientation is no smaller than that of the angles that were read.
+        read = [entry.bound for entry in readings if entry.kind == "orientation"]
+        derived = _derived_bound(accuracy, blocks, error_bar_factor, ORIENTATION)
+        bound = bound._replace(orientation=max([derived, *read]))
     if position is not None:
         return bound
     if has_only_angles(accuracy.fitted.problem.measurements):

@@ -13,7 +13,7 @@ from calib.arrays import Array, column_space
 from calib.errors import counted, listing
 from calib.identify.estimator import Estimate
 from calib.identify.noise import FEW_DEGREES_OF_FREEDOM
-from calib.identify.tool_quantity import has_only_angles
+from calib.identify.tool_quantity import NOT_MODELLED, ORIENTATION, has_only_angles
 from calib.measurements.base import Measurement
 from calib.measurements.configurations import configuration_labels
 from calib.measurements.implied_encoders import encoders_of
@@ -143,7 +143,9 @@ def accuracy_findings(accuracy: ToolUncertainty) -> Iterator[Finding]:
         yield Finding(
             "poorly-determined",
             "the data show nothing of the free parameters",
-            "Measure at poses that differ widely.",
+            "No free parameter turns the tool, so measure its position."
+            if accuracy.judged is ORIENTATION and before < NOT_MODELLED
+            else "Measure at poses that differ widely.",
             "weak",
         )
         return

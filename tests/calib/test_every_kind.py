@@ -19,7 +19,7 @@ def applies(name, kind):
     if kind == "leg-image":
         return name in ("hexapod", "orthoglide", "rotary-delta", "five-bar")
     if kind == "orientation":
-        return name in ("hexapod", "arm", "3-rps", "3-cpu", "agile-eye", "planar-redundant")
+        return name in ("hexapod", "arm", "3-rps", "3-cpu", "agile-eye", "3-rrr")
     if kind == "span":  # It is the distance between two places of the tool's origin.
         return bool(machine(name).kinematics.movable_coordinates[:3].any())
     if kind == "encoders":
