@@ -176,9 +176,15 @@ def gain_notes(selection: TermSelection, stds: Mapping[str, float]) -> Iterator[
 
 
 def gain_findings(selection: TermSelection) -> Iterator[Finding]:
-    """Yield a finding if the logs show less load where they state more."""
+    """Yield a finding if the logs show less load, or no more, where they state more."""
     fit = selection.fit
     for index, mass in _known_masses(selection).items():
-        if fit.values[index] < -_CONTRADICTING_SIGMAS * np.sqrt(fit.covariance[index, index]):
+        margin = _CONTRADICTING_SIGMAS * np.sqrt(fit.covariance[index, index])
+        if abs(fit.values[index]) < margin < mass / 4:
+            message = f"the log that states {mass:g} kg more shows no such payload"
+            yield Finding(
+                "payload", message, "Check the logs, and that the tool carried the payload.", "weak"
+            )
+        elif fit.values[index] < -margin and margin < mass:
             message = f"the log that states {mass:g} kg more shows {-fit.values[index]:.3g} kg less"
             yield Finding("payload", message, "Check which log had the payload.", "rejected")

@@ -39,12 +39,14 @@ def fit_load_friction(selection: TermSelection, signals: Signals) -> TermSelecti
         regressor, columns = _candidates(loaded, signals, joints)
         loaded = selection.with_terms(regressor, columns)
     assert regressor.load_friction
-    notes = [
-        f"The friction of {joint} grows with its load. Its Coulomb value holds at the mean load, "
-        f"{mean:.3g} {force_unit(machine, joint)}."
-        for joint, mean in regressor.load_friction.means.items()
-    ]
-    return replace(loaded, notes=[*loaded.notes, *notes])
+    means = (
+        f"{mean:.3g} {force_unit(machine, joint)}" for joint, mean in regressor.load_friction.means.items()
+    )
+    note = (
+        f"Friction grows with the load on {', '.join(joints)}. "
+        f"The Coulomb values there hold at the mean load: {', '.join(means)}."
+    )
+    return replace(loaded, notes=[*loaded.notes, note])
 
 
 def _candidates(

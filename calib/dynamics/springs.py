@@ -66,10 +66,13 @@ def fit_spring_curves(selection: TermSelection, signals: Signals) -> TermSelecti
     machine = selection.regressor.machine
     for joint, curve in _curves(selection.regressor, signals, machine.dynamics.springs, _MAX_DEGREE).items():
         regressor, fit = selection.regressor, selection.fit
+        if regressor.names.index(f"stiffness_{joint}") not in selection.leaders:
+            continue
         columns = _filtered_columns(replace(regressor, springs={joint: curve}), signals)
         names = [f"spring{degree}_{joint}" for degree in range(2, _MAX_DEGREE + 1)]
         candidates = np.array([columns[name] for name in names])
-        usable, kept = _independent(fit.design, candidates), []
+        usable = _independent(fit.design, candidates)
+        kept: list[int] = []
         trial, loaded = TermTrial(fit, candidates), np.flatnonzero(candidates.any(axis=(0, 2))).tolist()
         for count in range(1, len(usable) + 1):
             if trial.share_explained(kept, usable[len(kept) : count], loaded) > _MIN_CURVE_SHARE:

@@ -1,14 +1,16 @@
 """Trying further terms of the dynamic model, and judging them on forces that the fit has not seen."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtrc
 
 from calib.arrays import Array
 from calib.dynamics.estimation import FOLDS, LinearFit
 
-# Terms must lower the held-out χ² by this much. A smaller value lets noise pass, and a larger one misses weak terms.
-# It corresponds to 4 σ for one term, the bound at which a parameter counts as identified.
+# Terms must lower the held-out χ² by this much, and be as significant by their error bars. A smaller value lets noise
+# pass, and a larger one misses weak terms. It is 4 σ for one term, the bound at which a parameter is identified.
 _MIN_CHI2 = 16
 # Terms must also remove an error of this share of a force's standard deviation. With less, a log without noise gets
 # terms that only fit the filter's errors. With more, real but small terms are missed. Chosen by judgement.
@@ -21,11 +23,12 @@ _MAX_LOSING_FOLDS = 1
 class TermTrial:
     """Cross-validated fits of a model with any subset of some candidate `columns` (candidates, joints, samples).
 
-    The normal equations of each fold are formed once, so a trial's cost does not depend on the length of the log.
+    The normal equations of each fold are formed once, so only a winning trial costs a pass over the log.
     """
 
     def __init__(self, fit: LinearFit, columns: Array) -> None:
-        self._base = len(fit.design)
+        self._fit, self._columns, self._base = fit, columns, len(fit.design)
+        self._full_fits: dict[tuple[int, ...], LinearFit] = {}
         # The residuals stand in for the forces, so that a close fit loses no digits.
         rows = np.concatenate([fit.design, columns, -fit.residuals()[None]])
         # The symmetric root of the inverse covariance decorrelates the drives, and leaves each nearest to itself.
@@ -52,6 +55,24 @@ class TermTrial:
         errors = (weights @ products @ weights.swapaxes(2, 3))[..., 0, 0]
         return errors, (values[-1] / self._sizes[used[:-1]])[self._base :]
 
+    def _is_significant(self, kept: Sequence[int], added: Sequence[int]) -> bool:
+        """Return whether the `added` candidates stand out of noise that is correlated in time.
+
+        Slow drift makes neighbouring folds alike, so that a term can win on held-out forces by chance.
+        """
+        chosen = tuple(sorted([*kept, *added]))
+        if chosen not in self._full_fits:
+            design = np.concatenate([self._fit.design, self._columns[list(chosen)]])
+            self._full_fits = {chosen: replace(self._fit, design=design)}
+        fit, places = self._full_fits[chosen], [self._base + chosen.index(n) for n in added]
+        try:
+            squares = fit.values[places] @ np.linalg.solve(
+                fit.covariance[np.ix_(places, places)], fit.values[places]
+            )
+        except np.linalg.LinAlgError:
+            return False
+        return bool(chdtrc(len(added), squares) < chdtrc(1, _MIN_CHI2))
+
     def values(self, chosen: Sequence[int]) -> Array:
         """Return the fitted values of the `chosen` candidates."""
         return self._solve(chosen)[1]
@@ -66,5 +87,7 @@ class TermTrial:
         least = max(_MIN_CHI2, _MIN_FORCE_SHARE**2 * np.nan_to_num(self._force_squares[joints]).mean())
         # A fold in which the joints stood still changes by next to nothing, and does not count as lost.
         if gains.sum() < least or (gains < -0.01 * gains.sum()).sum() > _MAX_LOSING_FOLDS:
+            return 0.0
+        if not self._is_significant(kept, added):
             return 0.0
         return float(gains.sum() / max(before[:, joints].sum(), gains.sum()))

@@ -85,7 +85,8 @@ def export_dynamics(machine: Machine, record: Mapping[str, Any], target: str) ->
 
 def _formula_constants(machine: Machine, model: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """Return the entries that the formulas of curved springs and load friction need, and notes with those formulas."""
-    entries, notes = {}, []
+    entries: dict[str, Any] = {}
+    notes = []
     for joint, curve in model.get("springs", {}).items():
         if curve["degree"] > 1:
             unit = "m" if force_unit(machine, joint) == "N" else "rad"
