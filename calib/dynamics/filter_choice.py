@@ -136,7 +136,7 @@ def choose_filtering(
 
 
 def _is_clean(fit: LinearFit) -> bool:
-    """Return whether a search has nothing to gain: the errors are tiny, or modest and only the noise between periods."""
+    """Return whether the errors are tiny, or else modest and no more than the noise between periods."""
     worst = np.nanmax(_error_shares(fit, fit.held_out))
     return bool(worst <= (WEAK_ERROR_SHARE if fit.noise is fit.repeat_noise else _CLEAN_ERROR_SHARE))
 

@@ -176,7 +176,7 @@ def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], toler
     predicted = np.hstack(
         [p.filtered(regressor.forces(p.motion, record["model"]["values"]).T) for p in signals.pieces]
     )
-    drives = {
+    drives: Record = {
         joint: {"before": rms(force[valid]), "after": rms(error[valid]), "unit": force_unit(machine, joint)}
         for joint, force, error, valid in zip(
             machine.joints, measured, predicted - measured, valid_samples, strict=True
