@@ -146,6 +146,15 @@ def suspect_springs(selection: TermSelection, signals: Signals) -> list[Suspecte
     return found
 
 
+def with_suspected_springs(selection: TermSelection, signals: Signals) -> TermSelection:
+    """Return the selection with a straight spring on each joint where one is suspected."""
+    if not (joints := [suspect.joint for suspect in suspect_springs(selection, signals)]):
+        return selection
+    regressor = replace(selection.regressor, springs=_curves(selection.regressor, signals, joints, 1))
+    columns = _filtered_columns(regressor, signals)
+    return selection.with_terms(regressor, {f"stiffness_{j}": columns[f"stiffness_{j}"] for j in joints})
+
+
 def with_spring_finding(
     misfits: list[Finding], selection: TermSelection, suspects: Sequence[SuspectedSpring]
 ) -> list[Finding]:
