@@ -182,8 +182,8 @@ def plan_excitation(
 
     The motion is a Fourier series that maximises the determinant of the information matrix. The series is in the
     platform's pose, or in the joints of a serial arm without ``[workspace]``. Every row keeps ``[workspace]``, the
-    joint limits and the top rates and accelerations, and stays clear of obstacles. The drives' force limits are not
-    considered.
+    joint limits and the top rates and accelerations, and stays clear of obstacles. It also keeps within each joint's
+    ``effort``, if the machine file gives the bodies' masses.
 
     Parameters
     ----------
@@ -213,13 +213,14 @@ def plan_excitation(
         those joints, ``goal_x`` .. ``goal_yaw`` (mm and degrees). ``attrs["units"]`` gives each column's unit.
 
         The motion lasts ``(periods + 2) * period`` seconds. ``attrs["shrunk"]`` is the factor, 1 at most, by which
-        the optimised amplitudes were scaled so that every row keeps every limit.
+        the optimised amplitudes were scaled so that every row keeps every limit. ``attrs["notes"]`` says whether
+        the force limits were kept, and what the forces leave out.
 
     Raises
     ------
     InputError
         If the machine file or an argument is wrong, nothing says where the machine may move, or a joint's top rate or
-        acceleration is not known.
+        acceleration is not known. Also if a drive cannot hold the machine's weight in the middle of the workspace.
 
     See Also
     --------
@@ -240,6 +241,7 @@ def plan_excitation(
     True
     """
     from calib.motion.rate_limits import rate_limits
+    from calib.planning.effort_limits import effort_limits
     from calib.planning.excitation import Excitation
 
     machine = as_machine(machine)
@@ -257,5 +259,8 @@ def plan_excitation(
     )
     require_seed(seed)
     region = Region.of(machine)
-    excitation = Excitation(region, rate_limits(machine, rate, acceleration), period, harmonics)
-    return excitation.table(excitation.optimal(seed), periods, step)
+    efforts, notes = effort_limits(machine)
+    excitation = Excitation(region, rate_limits(machine, rate, acceleration), period, harmonics, efforts)
+    table = excitation.table(excitation.optimal(seed), periods, step)
+    table.attrs["notes"] = [*table.attrs.get("notes", ()), *notes]
+    return table

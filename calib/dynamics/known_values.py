@@ -12,7 +12,9 @@ from calib.errors import InputError, listing, suggest
 from calib.model.dynamics_settings import Body, parallel_axes
 from calib.model.machine import Machine
 
-HOW_TO_GIVE_BODIES = 'Give each its mass, centre and inertia under [dynamics.bodies], or symmetry = "massless" if it has no mass.'
+HOW_TO_GIVE_BODIES = (
+    'Give each its mass, centre and inertia under [dynamics.bodies], or symmetry = "massless".'
+)
 # What a model may do without, as long as the user is told, and the roles of its terms.
 _LEFT_OUT = {
     "Friction": ("coulomb", "viscous", "passive"),

@@ -18,6 +18,7 @@ from calib.errors import InputError
 from calib.model.region import Region
 from calib.motion.pose_arguments import timed_table
 from calib.motion.rate_limits import RateLimits
+from calib.planning.effort_limits import EffortLimits
 
 # The number of samples in a period for each harmonic. More cost time. Fewer miss peaks between the samples, so that
 # the finished motion has to be shrunk further. Chosen by judgement.
@@ -41,13 +42,15 @@ class Excitation:
     """The planner of a Fourier series in the coordinates of `region`, with a `period` in seconds.
 
     Coefficients have the shape (1 + 2·harmonics, coordinates): the constant, then the cosines, then the sines. They
-    are in units of half the region's range, measured from its middle.
+    are in units of half the region's range, measured from its middle. With `efforts`, the motion keeps within the
+    drives' force limits too.
     """
 
     region: Region
     limits: RateLimits
     period: float
     harmonics: int
+    efforts: EffortLimits | None = None
 
     @cached_property
     def _regressor(self) -> tuple[Regressor, Array]:
@@ -87,14 +90,13 @@ class Excitation:
         before, now, after = states[:, :, : len(machine.joints)]
         time_step, to_si = _TIME_STEP_SHARE * self.period, joint_si_factors(machine.kinematics)
         rates, accelerations = (after - before) / (2 * time_step), (after - 2 * now + before) / time_step**2
-        columns = (
-            self._regressor[0]
-            .columns(Motion(states[1], rates * to_si, accelerations * to_si), self._regressor[1])
-            .T
-        )
+        motion = Motion(states[1], rates * to_si, accelerations * to_si)
+        columns = self._regressor[0].columns(motion, self._regressor[1]).T
         smooth_coulomb = np.tanh(_SIGN_SHARPNESS * rates / self.limits.rate)[:, :, None] * np.eye(len(to_si))
         speeds = np.hstack([rates / self.limits.rate, accelerations / self.limits.acceleration])
         loads = np.hstack([speeds, -speeds, self.region.bound_usage(point, now)])
+        if self.efforts:
+            loads = np.hstack([loads, self.efforts.usage(motion)])
         return np.concatenate([columns, smooth_coulomb], axis=2), np.where(unreachable[:, None], 3.0, loads)
 
     def information(self, coefficients: Array) -> float:
@@ -137,6 +139,8 @@ class Excitation:
 
     def random(self, rng: np.random.Generator) -> Array:
         """Return random coefficients, scaled by bisection to be as large as the limits allow."""
+        if self.efforts:
+            self.efforts.require_held(self.region.states(np.zeros((1, len(self.region.names)))))
         shape = rng.normal(size=(1 + 2 * self.harmonics, len(self.region.names)))
         shape[0], low, high = 0, 0.0, 1.0
         for _ in range(20):
@@ -204,6 +208,8 @@ class Excitation:
             load = np.max(
                 [part.max(initial=0) for part in (*speeds, self.region.bound_usage(factor * points, joints))]
             )
+            if self.efforts and load <= 1:
+                load = max(load, self.efforts.peak_usage(states, step))
             if load <= 0.999 or (factor < 1e-3 and load <= 1):  # the middle itself may lie at a limit
                 break
             factor *= 0.9 if np.isnan(load) else min(0.997, 1 / load)

@@ -172,7 +172,8 @@ def _describe_motion(
         xyz=" ".join(f"{math.copysign(1, rate):g}" if n == step.axis else "0" for n in range(3)),
     )
     lower, upper = (f"{value * to_urdf_unit[step.turns]:.13g}" for value in span)
-    ElementTree.SubElement(element, "limit", lower=lower, upper=upper, effort="0", velocity="0")
+    effort = f"{sensor.effort or 0:.13g}"
+    ElementTree.SubElement(element, "limit", lower=lower, upper=upper, effort=effort, velocity="0")
     if leader:
         multiplier = abs(rate / leader[0]) * to_urdf_unit[step.turns] / to_urdf_unit[leader[1]]
         ElementTree.SubElement(element, "mimic", joint=joint, multiplier=f"{multiplier:.13g}")

@@ -12,6 +12,7 @@ from calib.files.text import printable
 from calib.files.toml_document import FORMAT
 from calib.formats.controllers.inventory import review
 from calib.formats.urdf.arm import UrdfArm
+from calib.formats.urdf.bodies import known_bodies
 from calib.formats.urdf.document import MAX_MAGNITUDE, Element, is_driven, mimicked_joint
 from calib.formats.urdf.inventory import INVENTORY
 from calib.model.machine import Machine
@@ -24,11 +25,18 @@ def machine_from_urdf(urdf: UrdfArm) -> tuple[Machine, list[str]]:
     document = _machine_document(urdf)
     if notices:  # kept for an export that does not have the file at hand
         document["controller"]["notices"] = {notice.setting: printable(notice.message) for notice in notices}
+    machine = _parsed(urdf, document)
+    bodies, on_bodies = known_bodies(urdf, machine)
+    if bodies:
+        machine = _parsed(urdf, document | {"dynamics": {"bodies": bodies}})
+    return machine, [*urdf.tip_notes, *(notice.message for notice in notices), *on_bodies]
+
+
+def _parsed(urdf: UrdfArm, document: dict[str, Any]) -> Machine:
     try:
-        machine = parse_machine(tomlkit.dumps(document), "machine.toml")
+        return parse_machine(tomlkit.dumps(document), "machine.toml")
     except InputError as error:
         raise urdf.error(error.cause, "Check the geometry in this file.") from None
-    return machine, [*urdf.tip_notes, *(notice.message for notice in notices)]
 
 
 def origin_transforms(
@@ -60,7 +68,9 @@ def _machine_document(urdf: UrdfArm) -> dict[str, Any]:
         steps, values = origin_transforms(n, urdf.numbers(origin, "xyz", "0 0 0"), urdf.rotation(origin))
         parameters |= values
         links.append(" ".join(steps + _joint_transforms(urdf, joint, names)))
-    limits = {names[joint.attributes.get("name", "")]: _limits(urdf, joint) for joint in driven}
+    limits = {
+        names[joint.attributes.get("name", "")]: _limits(urdf, joint) | _effort(joint) for joint in driven
+    }
     platform = tomlkit.string("\n" + "\n".join(links) + "\n", multiline=True)
     return {
         "format": FORMAT,
@@ -92,6 +102,15 @@ def _limits(urdf: UrdfArm, joint: Element) -> dict[str, float]:
         for key, value in limits.items()
         if abs(value) < MAX_MAGNITUDE
     }
+
+
+def _effort(joint: Element) -> dict[str, float]:
+    """Return the joint's `effort` in N or N·m, if it has one. Exporters write 0 or -1 for a limit that is unknown."""
+    try:
+        effort = float(joint.child("limit").attributes.get("effort", ""))
+    except ValueError:
+        return {}
+    return {"effort": effort} if 0 < effort < MAX_MAGNITUDE else {}
 
 
 def _joint_amount(urdf: UrdfArm, joint: Element, names: dict[str, str]) -> str:
