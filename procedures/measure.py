@@ -197,11 +197,22 @@ def camera() -> None:
     "--columns", metavar="NAMES", help="Of a line, as 't [ms],q1,f1'; else t, the joints, their forces."
 )
 @click.option("--seconds", default=30.0, show_default=True, help="How long to record.")
+@click.option("--controller", metavar="URL", help="linuxcnc:localhost, to play the motion and record it.")
+@click.option(
+    "--force",
+    "forces",
+    multiple=True,
+    metavar="JOINT=PIN",
+    help="The HAL pin of a joint's force, with any factor to N or N·m, as 'q1=pid.0.output*12.5'; once for each.",
+)
+@options.rate
+@options.acceleration
+@click.option("--harmonics", default=5, show_default=True, help="Of the motion that is played.")
 @options.simulate
 @options.seed
 @options.period
 @options.friction
-@click.option("--yes", is_flag=True, expose_value=False, help="Accepted, though nothing is asked.")
+@options.yes
 @options.no_report
 @options.as_json
 def dynamics(
@@ -213,7 +224,9 @@ def dynamics(
     as_json: bool,
     **given: Any,
 ) -> None:
-    """Record joints and forces while the controller plays a motion, and identify. It moves nothing itself.
+    """Record joints and forces during a motion, and identify.
+
+    With --controller, the motion is planned, and LinuxCNC plays and records it. With --stream, you play it.
 
     Example: calib measure dynamics machine.toml --stream lines:COM7 --out run
     """
@@ -224,7 +237,12 @@ def dynamics(
 
     require_no_result(out)
     require_positive_options(period=period)
-    with console.at_the_machine(_RESUME_HINT, moves=False):
+    plays = bool(given["controller"])
+    if (
+        plays and period
+    ):  # It is then the plan's. The log's own is searched for, as the feed override may stretch it.
+        given["period"], period = period, None
+    with console.at_the_machine(_RESUME_HINT, moves=plays):
         log = save_and_reload(measure_dynamics(machine, out, **given), out)
     result = calib.identify_dynamics(machine, log, period=period, friction=friction)
     save_result_in_place(result, out, not no_report)

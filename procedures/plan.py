@@ -70,18 +70,45 @@ def poses(machine: Path, free: tuple[str, ...], plot: Path | None, as_json: bool
 @options.acceleration
 @click.option("--step", default=0.004, show_default=True, metavar="S", help="Between rows.")
 @options.seed
-def excitation(machine: Path, **keywords: Any) -> None:
+@click.option(
+    "--to",
+    default="csv",
+    type=click.Choice(["csv", "linuxcnc"]),
+    show_default=True,
+    help="A table, or G-code.",
+)
+@click.option(
+    "--ini", type=options.PATH, metavar="FILE", help="LinuxCNC's, for the limits that the G-code must keep."
+)
+def excitation(machine: Path, to: str, ini: Path | None, **keywords: Any) -> None:
     """A periodic motion that shows the dynamics best, within the limits.
 
     Example: calib plan excitation machine.toml --rate 300 --acceleration 3000 > motion.csv
     """
+    from calib.formats.controllers.linuxcnc.timed_program import MotionLimits, limits_in_ini, timed_program
+
+    if ini and to != "linuxcnc":
+        raise calib.InputError("--ini is for a LinuxCNC program", "Add --to linuxcnc.")
+    subject = calib.load_machine(machine)
+    limits = limits_in_ini(ini, subject) if ini else MotionLimits({})
     with console.progress() as progress:
         progress("optimising the motion")
-        table = calib.plan_excitation(machine, **keywords)
-    console.show_table(table)
-    console.tell(
-        "It starts and ends at rest. Move to its first row before playing it, and try it slowly first."
-    )
+        table = calib.plan_excitation(subject, **keywords)
+    if to == "csv":
+        console.show_table(table)
+        notes = [
+            "It starts and ends at rest. Move to its first row before playing it, and try it slowly first."
+        ]
+    else:
+        program = timed_program(subject, table, limits, keywords["period"] / keywords["harmonics"])
+        console.show(program.text())
+        notes = [
+            "It goes straight to its start, so see that the way is clear. Try it at a low feed override first.",
+            *program.cautions(),
+        ]
+        notes += ["Without --ini, it is not checked against LinuxCNC's own limits."] * (not ini)
+    for note in (*notes, *table.attrs["notes"]):
+        console.tell(note)
 
 
 @command.command("path")

@@ -123,7 +123,7 @@ def _take_readings(
     `run` describes the run for the header of a new journal. A resumed run keeps the steps in its journal.
     """
     operator, simulated = controller.operator, isinstance(controller, VirtualController)
-    running, settings = _running_machine(controller)
+    running, settings = running_machine(controller)
     if journal.header:
         _require_same_geometry(controller, journal.header, running, settings)
     guard = Guard(running, controller.axes)
@@ -195,7 +195,7 @@ def _require_same_geometry(
         )
 
 
-def _running_machine(controller: Controller) -> tuple[Machine, NamedValues]:
+def running_machine(controller: Controller) -> tuple[Machine, NamedValues]:
     """Return the machine with the geometry that the controller runs, and the controller's settings.
 
     If the controller cannot report its geometry, return the machine file's geometry and no settings.

@@ -162,7 +162,7 @@ class Controller(ABC):
         """
         if "joints" not in self.cannot and (self.format is None or "read" in self.cannot):
             return values
-        parameters, legs = machine.kinematics.parameters, range(1, len(values) + 1)
+        parameters, legs = machine.kinematics.parameters, range(1, values.shape[-1] + 1)
         offsets = [parameters.get(f"offset{n}", 0.0) + parameters.get("offset_all", 0.0) for n in legs]
         return (values - offsets) / [parameters.get(f"scale{n}", 1.0) for n in legs]
 

@@ -47,3 +47,23 @@ def test_a_simulated_log_lasts_as_long_as_is_asked(tmp_path):
     for seconds in (2.5, 13):
         table = acquisition.measure_dynamics(AXIS, tmp_path, simulate=True, seconds=seconds)
         assert table["t"].iloc[-1] == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({"forces": []}, "no pin is named for the force of q1"),
+        ({"forces": ["q1=pin\nunloadrt all"]}, "does not name a joint's force"),
+        ({"forces": {"q1": "pin*0"}}, "does not name a joint's force"),
+        ({"forces": ["q1=a", "q1=b"]}, "named twice"),
+        ({"forces": ["q7=a"]}, "q7"),
+        ({"controller": "manual"}, "only LinuxCNC"),
+        ({"controller": None, "simulate": True}, "need --controller"),
+        ({"simulate": True}, "one source"),
+    ],
+)
+def test_wrong_options_for_linuxcnc_are_refused_before_it_is_connected(tmp_path, options, said):
+    given = {"controller": "linuxcnc:127.0.0.1:1", "forces": {"q1": "pid.0.output * -2.5"}, "yes": True}
+    with pytest.raises(calib.InputError, match=said):
+        acquisition.measure_dynamics(AXIS, tmp_path / "run", **given | options)
+    assert not (tmp_path / "run").exists()

@@ -1,14 +1,16 @@
-"""Homing, feeds, G-code modes and compensation on the real LinuxCNC. The scenarios are in files of their own."""
+"""Homing, feeds, G-code modes, compensation and dynamics on the real LinuxCNC, in scenarios of their own files."""
 
 import sys
 
 import pytest
 
 from tests import real_software
-from tests.acquisition.runs import linuxcnc_compensation, linuxcnc_scenarios
+from tests.acquisition.runs import linuxcnc_compensation, linuxcnc_dynamics, linuxcnc_scenarios
 
 MODULES = {
-    name: module for module in (linuxcnc_scenarios, linuxcnc_compensation) for name in module.SCENARIOS
+    name: module
+    for module in (linuxcnc_scenarios, linuxcnc_compensation, linuxcnc_dynamics)
+    for name in module.SCENARIOS
 }
 
 

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from acquisition.devices.controllers.base import HOMING_TIME, Controller, move_length, padded_pose
-from acquisition.devices.controllers.linuxcnc import compensation, hal, homing
+from acquisition.devices.controllers.linuxcnc import compensation, hal, homing, programs
 from acquisition.devices.controllers.linuxcnc.mdi import MdiWriter
 from acquisition.devices.controllers.linuxcnc.shell import RemoteShell
 from acquisition.devices.operator import Operator, Paused
@@ -29,6 +29,7 @@ from calib.formats.controllers.compensation import (
 from calib.formats.controllers.linuxcnc.config import LinuxcncConfig
 from calib.formats.controllers.linuxcnc.homing import joint_homing
 from calib.formats.controllers.linuxcnc.modules import Z_OFFSET_PINS
+from calib.formats.controllers.linuxcnc.timed_program import MotionLimits
 from calib.formats.controllers.registry import CONTROLLERS
 from calib.formats.export.compensation_tables import compensation_for_config
 from calib.formats.export.controller_settings import (
@@ -79,6 +80,7 @@ class Linuxcnc(Controller):
             self.cannot |= dict.fromkeys(("read", "write"), "On its own computer, add ?ini=PATH/machine.ini.")
         self._legs = len(machine.joints)
         self._writer: MdiWriter | None = None  # it exists from our first G-code until the modes are put back
+        self._program: programs.Program | None = None  # it exists while a program of ours is loaded
         self._compensation: Sequence[JointCompensation] = ()  # as the INI file gives it, if we have that
 
     def connect(self) -> None:
@@ -109,6 +111,8 @@ class Linuxcnc(Controller):
     def close(self) -> None:
         if hasattr(self, "link"):
             self._restore_modes()
+            if self._program and not self._program.unload():
+                self.warn("The excitation is still LinuxCNC's program. Open your own before you press Run.")
             self.link.close()
 
     def _restore_modes(self) -> None:
@@ -119,7 +123,7 @@ class Linuxcnc(Controller):
         with suppress(DeviceError):
             if self._shell.is_on():
                 self._shell.wait_until(self._stands_still, "stopping", self.link.timeout)
-                self._shell.carry_out(f"mdi {writer.restoring()}")
+                self._shell.carry_out(*["mode mdi"] * bool(self._program), f"mdi {writer.restoring()}")
                 return
         if writer.displaced:
             self.warn(f"The G-code modes could not be put back. Enter {' '.join(writer.displaced)} in MDI.")
@@ -278,12 +282,49 @@ class Linuxcnc(Controller):
     def pose(self) -> Array:
         return padded_pose(self._shell.numbers("abs_act_pos", 6)) * np.repeat([self._mm_per_unit, 1], 3)
 
+    def joint_units(self) -> list[float]:
+        """Return the mm or degrees in one unit of each of LinuxCNC's joints."""
+        units = self.machine.structure.units
+        return [self._mm_per_unit if units[name] == "mm" else 1.0 for name in self.machine.joints]
+
     def joints(self) -> Array:
-        units = [
-            self._mm_per_unit if self.machine.structure.units[name] == "mm" else 1.0
-            for name in self.machine.joints
-        ]
-        return np.array(self._shell.numbers("joint_pos", len(units))) * units
+        return np.array(self._shell.numbers("joint_pos", self._legs)) * self.joint_units()
+
+    def require_this_computer(self) -> None:
+        """Refuse a LinuxCNC on another computer, whose HAL and files are not the ones that we can reach."""
+        if not re.fullmatch(r"(?i)(localhost|127(\.\d+){3})(:\d+)?", self.address.place):
+            raise self.address.error(
+                "its sampler can be read only on its own computer", "Run this there, with linuxcnc:localhost."
+            )
+
+    def motion_limits(self) -> MotionLimits:
+        """Return the limits on speed and acceleration that are in force."""
+        return MotionLimits(programs.live_limits(self._legs), self._mm_per_unit)
+
+    def require_ready_for_program(self) -> float:
+        """Return the feed override as a factor. Refuse one of zero or over 100 %, and a machine that is busy."""
+        self._require_idle()
+        words = self._shell.get("feed_override")
+        if not (words and re.fullmatch(r"\d+(\.\d*)?", words[0])):
+            raise self.link.garbled(" ".join(words))
+        if not 0 < (percent := float(words[0])) <= 100:
+            raise self.link.fault(
+                f"its feed override is at {percent:g} %", "Set it to 100 %, or less for a trial."
+            )
+        return percent / 100
+
+    def run_program(self, path: Path, seconds: float, end: Array, meanwhile: Callable[[], None]) -> None:
+        """Run a timed program that takes `seconds` and stops at the pose `end`. Call `meanwhile` again and again."""
+        seconds /= self.require_ready_for_program()
+        writer = self._mdi_writer()
+        self._program = programs.Program(self._shell, path)
+        self._program.load()
+        writer.is_in_program = True
+        self._program.run(seconds, meanwhile)
+        self._shell.wait_until(self._stands_still, "stopping", self.link.timeout)
+        if np.abs(self.pose() - end)[self.axes].max() >= _ARRIVAL_TOLERANCE:
+            raise self.link.fault("the program was stopped before its end", "See what stopped it.")
+        writer.is_in_program = False
 
     def probe(self, start: Array, depth: float) -> Array:
         self._shell.set(f"mdi {self._mdi_writer().probe(depth, _PROBE_FEED)}")

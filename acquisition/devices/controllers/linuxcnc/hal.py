@@ -3,6 +3,7 @@
 import re
 import subprocess
 from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 from calib.errors import DeviceError
 from calib.formats.controllers.base import NamedValues
@@ -25,10 +26,10 @@ def _pin(key: str) -> str:
     return re.sub(r"JOINT_(\d+)\.HOME_OFFSET", r"ini.\1.home_offset", key)
 
 
-def _halcmd(commands: Iterable[str], may_fail: bool = False) -> list[float]:
-    """Run the commands, and return the values that they print. With `may_fail`, a failed command is passed over."""
+def run(commands: Iterable[str], may_fail: bool = False) -> str:
+    """Run the commands, and return what they print. With `may_fail`, a failed command is passed over."""
     try:
-        run = subprocess.run(
+        done = subprocess.run(
             ["halcmd", "-s", *["-k"] * may_fail, "-f"],
             input="\n".join([*commands, ""]),
             capture_output=True,
@@ -37,11 +38,50 @@ def _halcmd(commands: Iterable[str], may_fail: bool = False) -> list[float]:
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise DeviceError(f"halcmd cannot be run ({error})", "Run this on LinuxCNC's own computer.") from None
-    if run.returncode and not may_fail:
+    if done.returncode and not may_fail:
         raise DeviceError(
-            f"halcmd failed: {run.stderr.strip()[:200]}", "Is LinuxCNC running this configuration?"
+            f"halcmd failed: {done.stderr.strip()[:200]}", "Is LinuxCNC running this configuration?"
         )
-    return [float({"TRUE": 1, "FALSE": 0}.get(word, word)) for word in _VALUE.findall(run.stdout)]
+    return done.stdout
+
+
+def _halcmd(commands: Iterable[str], may_fail: bool = False) -> list[float]:
+    """Do as `run` does, and return the values that are printed."""
+    return [
+        float({"TRUE": 1, "FALSE": 0}.get(word, word)) for word in _VALUE.findall(run(commands, may_fail))
+    ]
+
+
+class Pin(NamedTuple):
+    """A pin's type, such as 'float', its direction ('IN', 'OUT' or 'I/O'), and the signal that it is on, or ''."""
+
+    kind: str
+    direction: str
+    signal: str
+
+
+def _listed(subject: str) -> list[list[str]]:
+    """Return the words of each line that 'show' prints about a subject, without halcmd's prompts."""
+    return [words for line in run([f"show {subject}"]).splitlines() if (words := line.lstrip("% ").split())]
+
+
+def pins() -> dict[str, Pin]:
+    """Return every pin, by name."""
+    # A line holds the owner, type, direction, value and name, and then perhaps an arrow and a signal.
+    return {w[4]: Pin(w[1], w[2], "".join(w[6:7])) for w in _listed("pin") if len(w) >= 5}
+
+
+def signal_types() -> dict[str, str]:
+    """Return the type of every signal, by name."""
+    return {words[2]: words[0] for words in _listed("sig") if len(words) >= 3}
+
+
+def servo_thread() -> tuple[str, float]:
+    """Return the name of the thread that runs the motion controller, and its period in seconds."""
+    for words in _listed("thread"):
+        if "motion-controller" in words[3:]:
+            return words[2], int(words[0]) * 1e-9
+    raise DeviceError("no thread of HAL runs the motion controller", "Is LinuxCNC running on this computer?")
 
 
 def read_pins(keys: Collection[str]) -> NamedValues:

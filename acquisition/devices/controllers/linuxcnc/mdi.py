@@ -10,6 +10,8 @@ from calib.arrays import Array
 
 # The modes in which our lines would mean something else: increments, the other two feed modes, and diameters.
 _REPLACED_MODES = ("G91", "G93", "G95", "G7")
+# The further modes that a timed program replaces: the usual feed mode, inches, and the two exact path modes.
+_PROGRAM_MODES = ("G94", "G20", "G61", "G61.1")
 # F is the speed along X, Y and Z if any of them moves at all, and only otherwise that of the rotation. A shift of less
 # than this (mm) is therefore made before a rotation and not with it. With less, the following error would spoil the
 # computed F. With more, the path would stray further from the checked one. A round value chosen by judgement.
@@ -19,15 +21,20 @@ _LEAST_SHIFT = 0.1
 class MdiWriter:
     """Writes MDI lines for an interpreter whose active `codes` are these, such as ['G21', 'G90', 'F600'].
 
-    `codes` is empty if they are unknown. `displaced` lists the modes that our lines switch off.
+    `codes` is empty if they are unknown.
     """
 
     def __init__(self, codes: list[str]) -> None:
         self._codes = codes
         self._mm_per_unit = 25.4 if "G20" in codes else 1.0
         self._modes = ("G20" if "G20" in codes else "G21") + " G90 G94" + " G8" * ("G7" in codes)
-        self.displaced = [code for code in codes if code in _REPLACED_MODES]
         self._is_probing = False  # whether the last line left G38.2 as the motion mode
+        self.is_in_program = False  # whether a timed program has begun, and not yet put back the modes itself
+
+    @property
+    def displaced(self) -> list[str]:
+        """The modes that our lines switch off."""
+        return [code for code in self._codes if code in _REPLACED_MODES + _PROGRAM_MODES * self.is_in_program]
 
     @property
     def must_restore(self) -> bool:
@@ -63,7 +70,9 @@ class MdiWriter:
     def restoring(self) -> str:
         """Return the line that puts the modes and the feed back. It cancels the motion mode, which may be probing."""
         feed = [code for code in self._codes if code.startswith("F") and "G93" not in self._codes]
-        return " ".join(["G80", *self.displaced, *feed]) if self._codes else "G80 G90"
+        if not self._codes:
+            return "G80 G90" + " G94" * self.is_in_program
+        return " ".join(["G80", *self.displaced, *feed])
 
 
 def _feed_word(rate: float) -> str:
