@@ -24,7 +24,7 @@ from calib.dynamics.physical_consistency import nearest_bodies
 from calib.dynamics.refinement import refine
 from calib.dynamics.regressor import Motion, Regressor, body_basis
 from calib.dynamics.signals import Signals, prepare_signals
-from calib.dynamics.springs import SuspectedSpring
+from calib.dynamics.springs import SuspectedSpring, with_suspected_springs
 from calib.dynamics.stribeck import top_speeds
 from calib.dynamics.term_selection import (
     TermSelection,
@@ -253,6 +253,9 @@ def identify(
         cause = f"{holds} {selection.fit.unmasked.sum()} independent readings for {len(selection.leaders)} parameters"
         raise logs[0].table.error(cause, "Log a longer motion, or declare bodies alike or symmetric.")
     if reversed_joints := _reversed_forces(selection, signals):
+        # An undeclared spring can pass for a negative inertia, so the signs are judged again beside it.
+        reversed_joints = _reversed_forces(with_suspected_springs(selection, signals), signals)
+    if reversed_joints:
         signs = np.where(np.isin(np.arange(len(machine.joints)), reversed_joints), -1, 1)
         logs = [replace(log, forces=log.forces * signs) for log in logs]
         signals = _signals_of(machine, logs, options)

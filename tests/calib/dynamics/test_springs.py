@@ -48,6 +48,13 @@ def test_following_the_advice_on_an_undeclared_spring():
     assert result.parameters["unit"]["stiffness_q1"] == "N/m"
 
 
+@pytest.mark.slow
+def test_a_stiff_spring_is_not_taken_for_a_wrong_sign():
+    logged = axis.log(tones=(0.5, 0.75), extra=lambda rate: -8 * np.sign(rate) - 30 * rate)
+    codes = axis.codes(calib.identify_dynamics(axis.AXIS, logged.assign(f1=logged.f1 + 2 * logged.q1)))
+    assert "spring" in codes and "reversed" not in codes
+
+
 def test_a_spring_keeps_its_force_at_rest_with_friction_by_direction():
     sprung = parse_machine(f'{axis.TEXT}[dynamics]\nsprings = ["q1"]', "m.toml")
     result = calib.identify_dynamics(sprung, sprung_axis_log(), friction="direction")
