@@ -136,11 +136,9 @@ def masses_and_friction(url, machine):
     assert result.verdict == "good"
     for stem, values in {"mass": MASSES, "viscous": VISCOUS, "coulomb": COULOMB}.items():
         found = result.parameters.loc[[f"{stem}_q{n}" for n in (1, 2, 3)], "value"]
-        print(stem, found.tolist())
-        np.testing.assert_allclose(found, values, rtol=0.02)
+        np.testing.assert_allclose(found, values, rtol=0.005)
     planned = calib.plan_excitation(machine, rate=200, acceleration=1500, period=1.2, harmonics=2, periods=2)
     miss = distance_from(planned, calib.read_table("run/data/dynamics.csv"))
-    print("miss", miss)
     assert miss < 0.05  # Blending cuts the corners, so the motion runs about 0.6 % fast.
 
 
@@ -197,9 +195,8 @@ def interrupt_and_overrun(url, machine):
     assert len(kept) > 500 and kept["t"].diff().max() > 0.1
     # On both sides of the gap the samples lie on the planned curve, so the lost ones were counted rightly.
     planned = calib.plan_excitation(machine, rate=200, acceleration=1500, period=1.0, harmonics=1, periods=1)
-    miss = distance_from(planned, kept[kept["t"] < kept["t"].max() - 0.3])
-    print("miss", miss)
-    assert miss < 0.05
+    gap_end = kept["t"][kept["t"].diff().idxmax()]
+    assert distance_from(planned, kept[kept["t"] < gap_end + 0.1]) < 0.05
 
 
 def dynamics_of_a_delta():

@@ -1,4 +1,4 @@
-"""The excitation as G-code. Its timing on the real LinuxCNC is tested in tests/acquisition/runs/linuxcnc_dynamics.py."""
+"""The excitation as G-code. The real LinuxCNC runs it in tests/acquisition/runs/linuxcnc_dynamics.py."""
 
 import re
 from pathlib import Path

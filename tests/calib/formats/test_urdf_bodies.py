@@ -15,7 +15,8 @@ def link(name, rng, extra=""):
     xyz, rpy = (" ".join(map(str, rng.uniform(-size, size, 3))) for size in (0.1, 3))
     return (
         f'<link name="{name}">{extra}<inertial><origin xyz="{xyz}" rpy="{rpy}"/><mass value="{rng.uniform(1, 4)}"/>'
-        f'<inertia ixx="{b + c}" iyy="{a + c}" izz="{a + b}" ixy="0.001" ixz="-0.002" iyz="0.0015"/></inertial></link>\n'
+        f'<inertia ixx="{b + c}" iyy="{a + c}" izz="{a + b}" ixy="0.001" ixz="-0.002" iyz="0.0015"/>'
+        "</inertial></link>\n"
     )
 
 

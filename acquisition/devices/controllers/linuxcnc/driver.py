@@ -111,9 +111,14 @@ class Linuxcnc(Controller):
     def close(self) -> None:
         if hasattr(self, "link"):
             self._restore_modes()
-            if self._program and not self._program.unload():
-                self.warn("The excitation is still LinuxCNC's program. Open your own before you press Run.")
+            self._restore_program()
             self.link.close()
+
+    def _restore_program(self) -> None:
+        """Open the user's own program in place of ours, or else warn that ours is still there."""
+        program, self._program = self._program, None
+        if program and not program.unload():
+            self.warn("The excitation is still LinuxCNC's program. Open your own before you press Run.")
 
     def _restore_modes(self) -> None:
         """Put back the G-code modes that our moves replaced, or else tell the operator which they were."""
@@ -345,6 +350,7 @@ class Linuxcnc(Controller):
                 with suppress(DeviceError):
                     self._shell.take_errors()
                 self._restore_modes()
+                self._restore_program()
             self._writer = None
             return self._shell.switch_off()
         return False

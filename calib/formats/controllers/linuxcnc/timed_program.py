@@ -84,9 +84,9 @@ class TimedProgram(NamedTuple):
         if np.ptp(self.poses[:, 3:], axis=0).max() < _SHORTEST_MOVE:
             return []
         return [
-            f"Since the tool rotates, LinuxCNC runs straight moves of {np.median(np.diff(self.times)):.2g} s, and takes "
-            "their corners at its own MAX_ACCELERATION. There the joints exceed the planned rates and accelerations, "
-            "and so may the forces. Leave a margin, and try it at a low feed override first."
+            f"Since the tool rotates, LinuxCNC runs straight moves of {np.median(np.diff(self.times)):.2g} s, and "
+            "takes their corners at its own MAX_ACCELERATION. There the joints exceed the planned rates and "
+            "accelerations, and so may the forces. Leave a margin, and try it at a low feed override first."
         ]
 
     def text(self) -> str:
