@@ -376,6 +376,12 @@ def derivatives_at_rows(machine: Machine, log: Log, times: Array, period: float 
             within = slice(within.start, np.searchsorted(times, log.times[rows.stop]))
         even, found = _smooth_stretch(log, rows, bands, half_window(log, bands))
         for derivative, values in zip(derivatives, found, strict=True):
+            if len(times[within]) < len(even) / 2:
+                # Few samples of a dense log need no spline through all of it, which would take much memory.
+                derivative[within] = np.column_stack(
+                    [np.interp(times[within], even, own) for own in values.T]
+                )
+                continue
             same = len(even) == len(times[within]) and np.abs(even - times[within]).max() < 1e-3 * log.step
             derivative[within] = (
                 values if same else CubicSpline(even, values)(np.minimum(times[within], even[-1]))
