@@ -28,7 +28,8 @@ def known_values(regressor: Regressor) -> dict[str, float]:
 
     A term that the file does not give has no entry.
     """
-    dynamics, values = regressor.machine.dynamics, {}
+    dynamics = regressor.machine.dynamics
+    values: dict[str, float] = {}
     for body in dynamics.bodies:
         if body.known is not None:
             names = [term.name for term in regressor.terms if (term.role, term.owner) == ("body", body.name)]
@@ -61,7 +62,7 @@ class KnownModel:
         inertial = [n for n, term in enumerate(terms) if term.role == "body"]
         if all(terms[n].name in self.values for n in inertial):
             return []
-        felt = structural_base_parameters(self.regressor, inertial).sums.any(axis=0)
+        felt = np.count_nonzero(structural_base_parameters(self.regressor, inertial).sums, axis=0)
         lacking = (terms[n] for n in inertial if felt[n] and terms[n].name not in self.values)
         return list(dict.fromkeys(term.owner for term in lacking))
 

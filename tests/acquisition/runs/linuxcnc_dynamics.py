@@ -202,7 +202,8 @@ def interrupt_and_overrun(url, machine):
 def dynamics_of_a_delta():
     ini, machine = small_delta()
     # LinuxCNC has a /tmp of its own here, and must see the copy of a program whose path has a space.
-    with linuxcnc(ini) as url, mock.patch("tempfile.tempdir", "/mnt"):
+    shared_folder = mock.patch("tempfile.tempdir", "/mnt")
+    with linuxcnc(ini) as url, shared_folder, mock.patch("acquisition.safety.mover._FIRST_MOVE_FEED", 1500):
         before = hal_layout()
         for part in (refusals, masses_and_friction, interrupt_and_overrun):
             part(url, machine)
