@@ -8,6 +8,7 @@ import numpy as np
 
 from calib.arrays import Array, batch_matvec
 from calib.model.commanded_poses import POSE, CommandedPoses
+from calib.model.followed_modes import follow_joints
 from calib.model.newton import Equations, SolverUnknowns, solve, strongest_combinations
 from calib.model.parasitic_motion import pose_misses
 from calib.model.reference_configuration import CLOSURE_TOLERANCE, without_whole_turns
@@ -30,6 +31,11 @@ _RESTARTS = 12
 # How far those starts lie from the reference configuration, in each variable's scale (±86° for an angle). Nearer
 # starts repeat the failure, and further ones land in other assembly modes more often.
 _RESTART_SPREAD = 1.5
+# Those starts are solved in batches of up to this many rows. Larger batches waste more work on rows that the first
+# start would have solved, and smaller ones slow the refusal of a pose.
+_BATCH_ROWS = 100
+# How often a solution in another mode is solved anew. Fewer leave more poses unreached, and each is slow.
+_MODE_CORRECTIONS = 3
 # The error (mm) within which a commanded pose counts as reached. A table may give more coordinates than the machine
 # has degrees of freedom, and a smaller value would refuse such poses for their rounding. A larger one would accept
 # poses that the machine misses.
@@ -67,10 +73,45 @@ class InverseSolver:
             factors = [reach if structure.units[name] == "mm" else 1 for name in structure.variables]
             unknowns = replace(unknowns, scale=kinematics.scales * factors)
         states = np.full((len(poses), len(kinematics.home)), np.nan)
-        for attempt in range(2 + _RESTARTS if retry else 1):
-            if (failed := np.isnan(states[:, 0])).any():
-                states[failed] = self._attempt(CommandedPoses(poses[failed], self._given), unknowns, attempt)
-        return without_whole_turns(structure, states, kinematics.middle)
+        attempts = list(range(2 + _RESTARTS if retry else 1))
+        while attempts and (failed := np.flatnonzero(np.isnan(states[:, 0]))).size:
+            # A few rows take no longer than one, so their random starts are solved together.
+            count = max(1, _BATCH_ROWS // len(failed)) if attempts[0] > 1 else 1
+            batch, attempts = attempts[:count], attempts[count:]
+            commanded = CommandedPoses(poses[failed], self._given)
+            starts = np.vstack([self._start(commanded, unknowns, attempt) for attempt in batch])
+            repeated = CommandedPoses(np.tile(commanded.poses, (len(batch), 1)), self._given)
+            found = self._attempt(repeated, unknowns, starts).reshape(len(batch), len(failed), -1)
+            states[failed] = found[np.isnan(found[:, :, 0]).argmin(axis=0), np.arange(len(failed))]
+        states = without_whole_turns(structure, states, kinematics.middle)
+        if (doubtful := kinematics.may_have_jumped(states)).any():
+            states[doubtful] = self._kept_in_mode(poses[doubtful], unknowns, states[doubtful])
+        return states
+
+    def _kept_in_mode(self, poses: Array, unknowns: SolverUnknowns, states: Array) -> Array:
+        """Return the `states` of the `poses`, solved anew wherever they have another assembly or elbow than [home].
+
+        If that does not help, a row with a flipped elbow is NaN. One in another assembly lies beyond a singularity,
+        and is kept for the caller to warn of.
+        """
+        kinematics = self._kinematics
+        rows, trials = np.arange(len(states)), states.copy()
+        for correction in range(_MODE_CORRECTIONS + 1):
+            way = follow_joints(kinematics, trials, self._given)
+            if not correction:
+                states[way.arrives & (way.flips % 2 == 1)] = np.nan
+            is_kept = way.arrives & (way.flips == 0)
+            states[rows[is_kept]] = trials[is_kept]
+            if correction == _MODE_CORRECTIONS or is_kept.all():
+                break
+            rows = rows[~is_kept]
+            trials = self._attempt(
+                CommandedPoses(poses[rows], self._given), unknowns, way.last_safe[~is_kept]
+            )
+            if not (solved := ~np.isnan(trials[:, 0])).any():
+                break
+            rows, trials = rows[solved], trials[solved]
+        return without_whole_turns(kinematics.structure, states, kinematics.middle)
 
     def _start(self, commanded: CommandedPoses, unknowns: SolverUnknowns, attempt: int) -> Array:
         """Return the states from which an attempt starts.
@@ -90,10 +131,10 @@ class InverseSolver:
             states += kinematics.scales * steps
         return states
 
-    def _attempt(self, commanded: CommandedPoses, unknowns: SolverUnknowns, attempt: int) -> Array:
-        """Try once to reach the commanded poses, and return the states, with NaN where that fails."""
+    def _attempt(self, commanded: CommandedPoses, unknowns: SolverUnknowns, start: Array) -> Array:
+        """Try once to reach the commanded poses from `start`, and return the states, with NaN where that fails."""
         equations, is_elastic = self._equations(commanded), self._kinematics.mobility.is_elastic
-        states, residual = solve(equations, unknowns, self._start(commanded, unknowns, attempt))
+        states, residual = solve(equations, unknowns, start)
         # An elastic machine's least-squares solution has shared the gaps with the pose errors, however small they are.
         is_met = residual < (CLOSURE_TOLERANCE if is_elastic else _POSE_TOLERANCE)
         for controlled in self._controlled_sets if not is_met.all() else ():

@@ -5,7 +5,8 @@ every variable: the sensed joints, then the passive ones. A row without a soluti
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -37,6 +38,10 @@ from calib.model.structure import Placement, Structure
 # Newton steps at the last waypoint of the forward problem. Fewer give up on distant rows. More are mostly spent on
 # rows that have no solution.
 _FINAL_STEPS = 25
+# A direct solve is trusted to keep an overconstrained mechanism's assembly mode if no variable ends further than this
+# from its home value, in its own scale (46° for an angle). Less sends more rows by the slower way of waypoints. More
+# lets a parallelogram fold over unnoticed.
+_SAFE_TRAVEL = 0.8
 # The number of generic states near the reference configuration. More make it less likely that a Jacobian entry is
 # zero in all of them by chance, and each costs a solve.
 _NEARBY_COUNT = 4
@@ -271,12 +276,23 @@ class Kinematics:
         if not self.structure.closures:
             return readings
         states = self._forward_from_home(readings, 1)
-        if retry and (failed := np.isnan(states[:, 0])).any():
-            states[failed] = self._forward_from_home(readings[failed], WAYPOINTS)
+        if (doubtful := (retry & np.isnan(states[:, 0])) | self.may_have_jumped(states)).any():
+            states[doubtful] = self._forward_from_home(readings[doubtful], WAYPOINTS)
         return states
 
-    def _forward_from_home(self, readings: Array, waypoints: int) -> Array:
-        """Solve the forward problem while the readings move from their home values in `waypoints` equal stages."""
+    def may_have_jumped(self, states: Array) -> Array:
+        """Return a mask of the `states` that a direct solve may have found in another assembly mode, unnoticed.
+
+        The Jacobian of an overconstrained mechanism is not square, so it has no sign that would tell its modes apart.
+        """
+        if self.redundancy or self.structure.equations == self.mobility.rank:
+            return np.zeros(len(states), dtype=bool)
+        unsigned = len(self.structure.passive) - sum(len(block[1]) for block in self._forward_mode.blocks)
+        travel = np.abs((states - self.home) / self.scales).max(axis=1)
+        return np.asarray((unsigned > self.mobility.idle) & (travel > _SAFE_TRAVEL))
+
+    def way_from_home(self, readings: Array, waypoints: int = WAYPOINTS) -> Iterator[tuple[Array, Array]]:
+        """Yield the states and their residuals while the joints move to `readings` in `waypoints` equal stages."""
         equations = closure_equations(self.structure, self.parameters, self._passive_unknowns.moving)
         states = np.tile(self.home, (len(readings), 1))
         travel = (
@@ -284,13 +300,14 @@ class Kinematics:
             - self.home
         )
         for remaining in np.linspace(1, 0, waypoints + 1)[1:]:
-            states[:, : self.sensed] = readings - remaining * travel[:, : self.sensed]
-            states, residual = solve(
-                equations,
-                self._passive_unknowns,
-                states,
-                steps=WAYPOINT_STEPS if remaining else _FINAL_STEPS,
-            )
+            start = np.hstack([readings - remaining * travel[:, : self.sensed], states[:, self.sensed :]])
+            steps = WAYPOINT_STEPS if remaining else _FINAL_STEPS
+            states, residual = solve(equations, self._passive_unknowns, start, steps=steps)
+            yield states, residual
+
+    def _forward_from_home(self, readings: Array, waypoints: int) -> Array:
+        """Solve the forward problem at the end of `way_from_home`."""
+        states, residual = deque(self.way_from_home(readings, waypoints), maxlen=1)[0]
         if self.redundancy:
             return self.track(readings, states, self.parameters)
         usable = (residual < self.closure_tolerance) & self.in_home_mode(states)

@@ -13,7 +13,7 @@ from calib.arrays import Array, subsample
 from calib.errors import listing
 from calib.model.kinematics import Kinematics
 from calib.model.newton import SolverUnknowns, solve
-from calib.model.reference_configuration import closure_equations, without_whole_turns
+from calib.model.reference_configuration import SAME_SOLUTION, closure_equations, without_whole_turns
 from calib.model.structure import Placement
 
 # The constants below are all round values chosen by judgement.
@@ -22,9 +22,6 @@ from calib.model.structure import Placement
 # each variable's scale. More starts miss fewer modes and take longer. Nearer ones mostly find the known mode again.
 _RANDOM_STARTS = 32
 _START_SPREAD = 2.0
-# Two states are the same solution if no variable differs by this share of its scale. A larger share merges modes that
-# lie close together. A smaller one takes rounding errors near a singularity for another mode.
-_SAME_SOLUTION = 0.02
 # Newton steps for a variant of the machine. Fewer give up on distant solutions. More are mostly spent on variants that
 # cannot be assembled.
 _VARIANT_STEPS = 16
@@ -38,7 +35,7 @@ _CORRECTION_STEPS = 3
 def is_same_solution(kinematics: Kinematics, states: Array, others: Array) -> Array:
     """Return a mask (rows, variables) of the variables in which `states` and `others` agree, up to whole turns."""
     differences = without_whole_turns(kinematics.structure, states, others) - others
-    return np.abs(differences) < _SAME_SOLUTION * kinematics.scales
+    return np.abs(differences) < SAME_SOLUTION * kinematics.scales
 
 
 def other_assemblies(kinematics: Kinematics, readings: Array) -> list[Array]:
@@ -79,7 +76,7 @@ def platform_frames(kinematics: Kinematics, states: Array) -> Array:
 def same_poses(kinematics: Kinematics, states: Array, others: Array) -> Array:
     """Return a mask of the `states` that put the platform where `others` do. Passive angles need not be unique."""
     apart = platform_frames(kinematics, states) - platform_frames(kinematics, others)
-    return np.asarray(np.abs(apart).max(axis=(1, 2)) < _SAME_SOLUTION)
+    return np.asarray(np.abs(apart).max(axis=(1, 2)) < SAME_SOLUTION)
 
 
 def states_of_variants(

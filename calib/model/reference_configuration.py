@@ -19,6 +19,9 @@ CLOSURE_TOLERANCE = 1e-6
 # far, but a fit passes through geometries that are further off than its result. A larger share would accept gross
 # mistakes.
 LARGEST_STRAIN = 0.02
+# Two states are the same solution if no variable differs by this share of its scale. A larger share merges modes that
+# lie close together. A smaller one takes rounding errors near a singularity for another mode.
+SAME_SOLUTION = 0.02
 # Random starts to try if the file's own values lead to no assembly. Fewer could miss the elbow directions that the
 # file declares. More would slow the refusal of a machine that cannot be assembled.
 _RANDOM_STARTS = 64
@@ -111,8 +114,8 @@ def _random_starts(start: Array, scales: Array, count: int) -> Array:
 
 def without_whole_turns(structure: Structure, states: Array, centre: Array) -> Array:
     """Return `states` with whole turns removed from the periodic joints, so they lie within 180° of `centre`."""
-    periodic = [structure.is_periodic(name) for name in structure.variables]
-    return np.where(periodic & (np.abs(states - centre) > 180), centre + wrapped(states - centre), states)
+    turned = structure.periodic & (np.abs(states - centre) > 180)
+    return np.where(turned, centre + wrapped(states - centre) if turned.any() else 0.0, states)
 
 
 def _elbows_as_declared(

@@ -167,6 +167,11 @@ class Structure:
         factors = self.factors_of(joint)
         return all(u == "deg" and not t.names and t.factor % 1 == 0 for f, u in factors for t in f.terms)
 
+    @cached_property
+    def periodic(self) -> Array:
+        """Return the mask (variables,) of `is_periodic`."""
+        return np.array([self.is_periodic(name) for name in self.variables], dtype=bool)
+
 
 class Placement:
     """A structure evaluated with given parameters at given states (rows, variables). Its loops may be open.

@@ -213,6 +213,7 @@ def along(kinematics: Kinematics, paths: Array, straight: Array | None = None) -
 def standing_of(kinematics: Kinematics, states: Array) -> Standing:
     """Return where the `states` lie, as seen along straight moves from [home]. A NaN row is not beyond anything.
 
+    If the tool's straight way meets a singularity, the straight way of the joints may still be clear.
     If [home] itself is singular, no state is beyond it, and only each state's own hold is found.
     """
     solved = ~np.isnan(states[:, 0])
@@ -239,13 +240,34 @@ def standing_of(kinematics: Kinematics, states: Array) -> Standing:
         if (unknown := passage.lost & ~beyond).any():
             beyond[unknown] = _is_other_assembly(kinematics, goals.states[unknown])
         standing.beyond[rows] = beyond & (goals.hold >= SINGULAR)
+        blocked = (goals.hold >= NEAR) & (beyond | (passage.least < NEAR))
+        if blocked.any() and not kinematics.redundancy:
+            least = _least_hold_by_joints(kinematics, goals.states[blocked])
+            cleared = rows[blocked][least >= NEAR]
+            standing.least[cleared], standing.beyond[cleared] = least[least >= NEAR], False
     return standing
+
+
+def _least_hold_by_joints(kinematics: Kinematics, states: Array) -> Array:
+    """Return the least hold while the joints move evenly from [home] to the `states`, or 0 if that leads elsewhere.
+
+    This way goes round the base of a machine that swivels, where the tool's straight way would fold it up.
+    """
+    least = np.zeros(len(states))
+    if (rows := np.flatnonzero(~_is_other_assembly(kinematics, states))).size:
+        way = [points for points, _ in kinematics.way_from_home(states[rows, : kinematics.sensed])]
+        home = np.broadcast_to(kinematics.home, way[0].shape)
+        passage = along(kinematics, np.stack([home, *way[:-1], states[rows]], axis=1))
+        least[rows] = np.where(passage.lost, 0, passage.least).reshape(len(rows), -1).min(axis=1)
+    return least
 
 
 def _from_nearest(kinematics: Kinematics, origins: Locked, goals: Locked) -> Passage:
     """Examine the move to each of the `goals` from the nearest of the `origins`."""
     here, there = (part.states / kinematics.scales for part in (origins, goals))
-    nearest = ((here**2).sum(axis=1) - 2 * there @ here.T).argmin(axis=1)
+    distances = there @ (-2 * here.T)  # Squared, and less a term that is the same for each origin.
+    distances += (here**2).sum(axis=1)
+    nearest = distances.argmin(axis=1)
     ends = len(here) + np.arange(len(there))
     return _follow(kinematics, origins.followed_by(goals), nearest, ends, None, locate=False)
 
