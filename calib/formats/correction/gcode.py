@@ -159,8 +159,10 @@ def correct_program(
         take_ups += sum(piece.is_take_up for piece in pieces)
     notes = program_notes(corrector, path, [move.line for move in moves], take_ups)
     if (given != kinematics.controlled(given)).any():
-        at_ends = path.conditions(np.zeros((len(moves), len(machine.joints))))
-        notes += corrector.parasitic_notes(path.ends, corrector.solve(path.ends, at_ends)[0], at_ends)
+        # The parasitic motion can be greatest in the middle of a move, as when the tool swings on an arc.
+        points = path.poses(np.arange(len(moves)), np.tile([0.25, 0.5, 0.75, 1], (len(moves), 1)))
+        still = path.conditions(np.zeros((len(points), len(machine.joints))))
+        notes += corrector.parasitic_notes(points, corrector.solve(points, still)[0], still)
     return "\n".join(lines), [*notes, *_feed_notes(moves, given)]
 
 

@@ -144,3 +144,12 @@ def test_an_arm_whose_reference_configuration_is_singular_is_told_so():
 
 def with_straight_wrist(arm):
     return parse_machine(arm.text.replace("q5 = 60", "q5 = 0"), arm.file)
+
+
+def test_parasitic_motion_in_the_middle_of_a_move_is_reported(tmp_path):
+    text = '[structure]\njoints = ["q"]\nplatform = "Ry(q + zero) tz(150)"\n[parameters]\nzero = 0'
+    (tmp_path / "lever.toml").write_text(text)
+    lever = calibrated(calib.load_machine(tmp_path / "lever.toml"), zero=0.1)
+    # Both ends lie on the lever's arc, whose top is 150 - 148.6607 mm above them.
+    with pytest.warns(UserWarning, match="misses z by up to 1.34 mm"):
+        corrected(lever, tmp_path, "G21 G90\nG0 X-20 Z148.6607\nG1 X20 F500\n")
