@@ -10,7 +10,7 @@ from calib.arrays import Array, row_blocks
 from calib.dynamics.frame_motion import joint_si_factors
 from calib.dynamics.log import FEWEST_ROWS, Log
 from calib.dynamics.regressor import FRICTION_ROLES, Regressor
-from calib.dynamics.signals import motion_at_rows
+from calib.dynamics.signals import derivatives_at_rows, solved_motion
 from calib.files.records import Record
 from calib.trust.findings import Finding, two_digit_text
 
@@ -58,7 +58,9 @@ def energy_balance(
     log = replace(
         log, rows=log.rows[kept], times=log.times[kept], readings=log.readings[kept], forces=log.forces[kept]
     )
-    motion = motion_at_rows(regressor.machine, log, np.concatenate(times), None)
+    # The motion is smoothed to suit the cutoff. Noise far above it would alias, and pass for stored energy.
+    machine, samples = regressor.machine, np.concatenate(times)
+    motion = solved_motion(machine, log, samples, derivatives_at_rows(machine, log, samples, None, cutoff))
     travels = (motion.rates[:, drives] * gains).T * np.concatenate(spans)
     chosen = [index for index, name in enumerate(regressor.names) if values.get(name)]
     sizes = np.array([values[regressor.names[index]] for index in chosen])

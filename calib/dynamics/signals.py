@@ -352,18 +352,16 @@ def _smoothed_stretches(
             )
 
 
-def motion_at_rows(machine: Machine, log: Log, times: Array, period: float | None) -> Motion:
-    """Return the motion at `times`, which are time stamps of the log's table.
+def derivatives_at_rows(
+    machine: Machine, log: Log, times: Array, period: float | None, cutoff: float | None = None
+) -> list[Array]:
+    """Return the smoothed readings, rates and accelerations at `times` within the log, each (rows, joints).
 
-    With a `period`, the log is taken to repeat exactly.
+    With a `period`, the log is taken to repeat exactly. With a `cutoff` in Hz, the readings are smoothed as for a fit
+    at that cutoff.
     """
-    return solved_motion(machine, log, times, derivatives_at_rows(machine, log, times, period))
-
-
-def derivatives_at_rows(machine: Machine, log: Log, times: Array, period: float | None) -> list[Array]:
-    """Return the smoothed readings, rates and accelerations of `motion_at_rows`, each (rows, joints)."""
     require_positive_options(period=period)
-    bands = choose_bands(log, machine.kinematics.joint_scales, None)
+    bands = choose_bands(log, machine.kinematics.joint_scales, cutoff)
     if period and bands.moving.any():
         return _periodic_motion(log, bands, times, period)
     derivatives = np.zeros((3, len(times), len(machine.joints)))

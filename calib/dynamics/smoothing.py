@@ -19,6 +19,9 @@ _HALF_WINDOW_PERIODS = 1.45
 # The highest cutoff for the joint readings, as a multiple of the motion's frequency. A higher cutoff lets more noise
 # into the accelerations, and a lower one rounds off reversals. Chosen by judgement; see docs/methods.md.
 _JOINT_BAND = 40
+# Noise narrows that band to no less than this multiple. A smaller value removes more noise, and a larger one keeps more
+# of the accelerations. Chosen by judgement.
+_LEAST_JOINT_BAND = 8
 # The cutoff for the forces and the regressor, as a multiple of the motion's frequency. A higher cutoff admits
 # vibration that the model lacks, and a lower one loses the steps of Coulomb friction. Chosen by judgement.
 _FORCE_BAND = 14
@@ -98,7 +101,7 @@ def choose_bands(log: Log, scales: Array, cutoff: float | None) -> Bands:
         ** 0.2
     )
     joints = min(
-        np.clip(noise_limited_cutoff, 8 * motion, _JOINT_BAND * motion)
+        np.clip(noise_limited_cutoff, _LEAST_JOINT_BAND * motion, _JOINT_BAND * motion)
         if cutoff is None
         else _CUTOFF_RATIO * cutoff,
         rate / 5,
@@ -106,6 +109,13 @@ def choose_bands(log: Log, scales: Array, cutoff: float | None) -> Bands:
     return Bands(
         motion, travel, joints, min(joints / _CUTOFF_RATIO, cutoff or _FORCE_BAND * motion), noise, moving
     )
+
+
+def gentler_cutoff(bands: Bands, wanted: float) -> float | None:
+    """Return the cutoff nearest to `wanted` that keeps a log's motion, or None if its own `bands` smooth as much."""
+    # The band of the travel is the measure, since a jittering clock inflates that of the rates.
+    cutoff = max(wanted, _LEAST_JOINT_BAND * bands.travel / _CUTOFF_RATIO)
+    return cutoff if _CUTOFF_RATIO * cutoff < bands.joints else None
 
 
 def half_window(log: Log, bands: Bands) -> int:

@@ -68,3 +68,6 @@ def test_a_real_arm_whose_clock_jitters(cases, options):
     record = result.to_dict()
     assert result.verdict == "good" and record["drives"]["q1"]["after"] < 0.035
     assert record["signals"]["period"] == pytest.approx(11.665, abs=0.005)
+    assert record["energy"]["accounted"] == pytest.approx(record["energy"]["work"], rel=0.1)
+    logged = calib.read_table(folder / "log.csv.gz")
+    assert (calib.predict(result, logged)["tau1"] - logged["tau1"]).std() < logged["tau1"].std() / 2
