@@ -49,7 +49,8 @@ def identify_dynamics(
     log : DataFrame, str, path-like, or a list of them
         A table with the time ``t`` (s), a column for each joint (mm or degrees), and each joint's force (N or N·m).
         The force of ``q1`` is named ``f1``, ``tau1`` or ``force_q1``. A positive force makes its joint's reading
-        grow. The time steps may be uneven. A URDF's joint names are recognised, as docs/tables.md describes.
+        grow. A header such as ``tau1 [A]`` marks a current, which needs a gain (see `payload`).
+        The time steps may be uneven. A URDF's joint names are recognised, as docs/tables.md describes.
         Several logs are fitted together, and may differ in rate, length, period and in which joints move. A joint
         that stands still in a log needs no force there.
     joints : str or list of str, optional

@@ -11,16 +11,18 @@ import pandas as pd
 from calib.arrays import Array
 from calib.conversion.intake import taking_tables
 from calib.dynamics.known_values import KnownModel
-from calib.dynamics.log import Log, force_column, read_log
+from calib.dynamics.log import Log, force_column, logged_units, read_log
 from calib.dynamics.payloads import payload_notes
-from calib.dynamics.regressor import Motion, force_unit
+from calib.dynamics.regressor import Motion
 from calib.dynamics.signals import derivatives_at_rows, solved_motion
 from calib.dynamics.singular_passage import forces_through_singularities
+from calib.dynamics.smoothing import choose_bands, gentler_cutoff
 from calib.dynamics.springs import beyond_range_notes
 from calib.errors import InputError
 from calib.model.machine import Machine
 from calib.model.machine_file import load_machine
 from calib.model.singularities.cautions import describe, warn
+from calib.reports.text.dynamics import log_entries
 from calib.results.dynamics_result import DynamicsResult
 from calib.results.for_export import cautions_before_use
 from calib.results.loading import ResultLike, as_result
@@ -47,13 +49,15 @@ def predict(result: ResultLike | Machine, log: TableLike, *, period: float | Non
         forces are in the units of the identified logs.
     period : float, optional
         The period in s of a motion that repeats exactly throughout the log. The motion is then differentiated as a
-        Fourier series. By default a smoothing filter differentiates it.
+        Fourier series. By default a smoothing filter differentiates it, which follows a lowered or given cutoff of
+        the identification as far as the motion allows.
 
     Returns
     -------
     DataFrame
         One row for each row of `log`, with the index of `log` if that is a DataFrame. The columns are ``t`` (s) and
-        each drive's force (N or N·m). A force has the name that it has in `log`. Otherwise the force of ``q1`` is
+        each drive's force (N or N·m, or the current if that was logged). A force has the name that it has in `log`.
+        Otherwise the force of ``q1`` is
         ``f1`` for a prismatic joint and ``tau1`` for a revolute one, and that of a joint with another name is
         ``force_NAME``. A row with an empty time or joint is NaN, and so is a drive that was not identified.
         ``attrs["units"]`` gives each column's unit,
@@ -112,13 +116,17 @@ def predict(result: ResultLike | Machine, log: TableLike, *, period: float | Non
         term_notes.extend(beyond_range_notes(regressor, motion.states))
         return regressor.forces(motion, parameters)
 
-    forces = _forces_at_rows(machine, joint_log, period, forces_of)
+    if cutoff := None if period else _smoothing_cutoff(model, joint_log):
+        term_notes.append(
+            f"The identification used a low cutoff, so the motion is smoothed for forces up to {cutoff:.3g} Hz."
+        )
+    derivatives = derivatives_at_rows(machine, joint_log, joint_log.all_times, period, cutoff)
+    forces = _forces_at_rows(machine, joint_log, derivatives, forces_of)
     if isinstance(model, DynamicsResult):
         forces[:, np.isin(machine.joints, model.to_dict().get("unknown_drives", []))] = np.nan
         notes = [*model._coverage_cautions(joint_log.readings), *notes]
-    units = {"t": "s"} | {
-        force_column(table, machine, joint): force_unit(machine, joint) for joint in machine.joints
-    }
+    drives = logged_units(machine, [], model._logged_units if isinstance(model, DynamicsResult) else None)
+    units = {"t": "s"} | {force_column(table, machine, joint): unit for joint, unit in drives.items()}
     values = np.full((len(table), len(units)), np.nan)
     values[np.isin(table.lines, joint_log.table.lines)] = np.column_stack([joint_log.all_times, forces])
     predicted = table_with_units(values, units, log.index if isinstance(log, pd.DataFrame) else None)
@@ -142,12 +150,26 @@ def _model_of(source: ResultLike | Machine) -> DynamicsResult | KnownModel:
     return result
 
 
+def _smoothing_cutoff(model: DynamicsResult | KnownModel, log: Log) -> float | None:
+    """Return the cutoff to smooth a motion for, if the identification needed a lower one than the motion suggests.
+
+    Such a machine's logs have noise that passes for motion, and whose accelerations would swamp the forces.
+    """
+    if isinstance(model, KnownModel):
+        return None
+    record = model.to_dict()
+    entries = log_entries(record)
+    if not (record["options"]["cutoff"] or any(entry.get("lowered_from") for entry in entries)):
+        return None
+    bands = choose_bands(log, model.machine.kinematics.joint_scales, None)
+    return gentler_cutoff(bands, max(entry["cutoff"] for entry in entries))
+
+
 def _forces_at_rows(
-    machine: Machine, log: Log, period: float | None, forces_of: Callable[[Motion], Array]
+    machine: Machine, log: Log, derivatives: list[Array], forces_of: Callable[[Motion], Array]
 ) -> Array:
     """Return the forces (rows, joints) at every row of the log, also through a singularity if they stay finite."""
     times, kinematics = log.all_times, machine.kinematics
-    derivatives = derivatives_at_rows(machine, log, times, period)
     try:
         return forces_of(solved_motion(machine, log, times, derivatives))
     except InputError:

@@ -31,8 +31,9 @@ def findings_of(found: "Identification") -> list[Finding]:
         *_log_findings(found),
         *_coverage_findings(found),
         *gain_findings(found.selection),
+        *_current_findings(found),
         *with_spring_finding(list(_fit_findings(found)), found.selection, found.suspected_springs),
-        *energy_findings(found.energy_balances, found.logs),
+        *(() if found.unscaled_currents else energy_findings(found.energy_balances, found.logs)),
         *_body_findings(found),
     ]
     return sorted(findings, key=lambda finding: -VERDICTS.index(finding.verdict))
@@ -50,6 +51,20 @@ def _unit_findings(found: "Identification") -> Iterator[Finding]:
             yield Finding(
                 "units", message, "Put the units in the header, as in 't [ms]' or 'q1 [m]'.", "weak"
             )
+
+
+def _current_findings(found: "Identification") -> Iterator[Finding]:
+    """Yield a finding if a drive was logged as a current, and no gain turns that into a force."""
+    if joints := found.unscaled_currents:
+        message = (
+            f"the log has the current of {listing(joints)}, whose gain is not known, so the parameters are not in "
+            "their stated units"
+        )
+        mend = (
+            "Add a log with a weighed payload, and give --payload. Or multiply each current by its torque constant "
+            "and gear ratio, and put N or N m in the header."
+        )
+        yield Finding("currents", message, mend, "weak")
 
 
 def _naming(found: "Identification", log: Log, preposition: str) -> str:
@@ -102,9 +117,10 @@ def _coverage_findings(found: "Identification") -> Iterator[Finding]:
     terms, joints = found.selection.regressor.terms, np.array(found.selection.regressor.machine.joints)
     fitted, is_whole = joints[found.fitted].tolist(), found.fitted.all()
     if idle := [joint for joint in found.options.joints or joints if joint not in fitted]:
-        message = f"{listing(idle)} stood still, so nothing is known of the friction there"
-        mend = f"Add a log that moves {listing(idle)}, or ask only for the rest with --joints {','.join(fitted)}."
-        yield Finding("poorly-determined", message, mend, "weak")
+        message = f"{listing(idle)} stood still, so this result and its verdict cover only {listing(fitted)}"
+        mend = f"For a model of the whole machine, add a log that moves {listing(idle)}."
+        # Only a user who named such a joint has not got what was asked for.
+        yield Finding("poorly-determined", message, mend, "weak" if found.options.joints else "good")
 
     def matters(term: int) -> bool:
         return bool(is_whole) or (terms[term].role in ("coulomb", "viscous") and terms[term].owner in fitted)

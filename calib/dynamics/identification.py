@@ -18,11 +18,11 @@ from calib.dynamics.energy import EnergyBalance, energy_balance
 from calib.dynamics.filter_choice import Filtering, choose_filtering
 from calib.dynamics.findings import findings_of
 from calib.dynamics.gains import fit_gains
-from calib.dynamics.log import Log, informative_logs
+from calib.dynamics.log import Log, informative_logs, logged_units
 from calib.dynamics.payloads import with_payloads
 from calib.dynamics.physical_consistency import nearest_bodies
 from calib.dynamics.refinement import refine
-from calib.dynamics.regressor import Motion, Regressor, body_basis
+from calib.dynamics.regressor import Motion, Regressor, body_basis, force_unit
 from calib.dynamics.signals import Signals, prepare_signals
 from calib.dynamics.springs import SuspectedSpring, with_suspected_springs
 from calib.dynamics.stribeck import top_speeds
@@ -92,6 +92,21 @@ class Identification:
         return np.asarray(self.selection.fit.unmasked.any(axis=1))
 
     @property
+    def units(self) -> dict[str, str]:
+        """The unit of each joint's logged force, which may be that of a current."""
+        return logged_units(self.selection.regressor.machine, self.logs)
+
+    @property
+    def unscaled_currents(self) -> list[str]:
+        """The fitted joints that were logged as currents, and whose gain is not known."""
+        regressor = self.selection.regressor
+        return [
+            joint
+            for (joint, unit), is_fitted in zip(self.units.items(), self.fitted, strict=True)
+            if is_fitted and unit != force_unit(regressor.machine, joint) and joint not in regressor.gains
+        ]
+
+    @property
     def unseen_terms(self) -> list[int]:
         """The indices of the terms of which the logs show nothing."""
         return [term for group in self.selection.inseparable_groups if group[0] < 0 for term in group[1:]]
@@ -121,6 +136,14 @@ class Identification:
         return fit.values + fit.covariance[:, inertial] @ np.linalg.solve(
             fit.covariance[np.ix_(inertial, inertial)], change
         )
+
+    @property
+    def named_values(self) -> dict[str, float]:
+        """The values by name, including those of the terms that share another's value."""
+        selection = self.selection
+        values = dict(zip(selection.leaders, self.values, strict=True))
+        values |= {twin: values[other] for twin, other in selection.merged_terms.items() if other in values}
+        return {selection.regressor.names[index]: value for index, value in values.items()}
 
     @cached_property
     def nominal(self) -> Array:
@@ -160,12 +183,9 @@ class Identification:
     @cached_property
     def energy_balances(self) -> list[EnergyBalance]:
         """The energy balance of each log, over the drives that were fitted."""
-        selection = self.selection
-        values = dict(zip(selection.leaders, self.values, strict=True))
-        values |= {twin: values[other] for twin, other in selection.merged_terms.items() if other in values}
-        named = {selection.regressor.names[index]: value for index, value in values.items()}
+        regressor, named = self.selection.regressor, self.named_values
         return [
-            energy_balance(selection.regressor, named, log, own.bands.forces, self.fitted & log.has_force)
+            energy_balance(regressor, named, log, own.bands.forces, self.fitted & log.has_force)
             for log, own in zip(self.logs, self.signals.logs, strict=True)
         ]
 
@@ -225,6 +245,7 @@ def identify(
     """
     logs = with_payloads(logs, options.payload)[0]
     logs, payloads = with_payloads(informative_logs(machine, logs), None)
+    logged_units(machine, logs)  # refuses logs that disagree, before the long work begins
     progress("filtering the log")
     signals = _signals_of(machine, logs, options)
     # These Stribeck speeds are provisional. They serve to choose the terms, and are fitted at the end.
@@ -237,7 +258,6 @@ def identify(
             f"[dynamics.known] names '{unknown[0]}'", suggest(unknown[0], regressor.names), machine.file
         )
     progress("building the regressor")
-    selection = select_separable_terms(regressor, signals, options.estimator == "ols")
 
     def select(signals: Signals) -> TermSelection:
         return select_separable_terms(regressor, signals, options.estimator == "ols")
@@ -247,7 +267,7 @@ def identify(
         return chosen.signals, chosen.selection
 
     progress("choosing the filter")
-    signals, selection = best_filtering(Filtering(logs, signals, selection))
+    signals, selection = best_filtering(Filtering(logs, signals, select(signals)))
     if selection.fit.unmasked.sum() < len(selection.leaders) + 10:
         holds = "it holds" if len(logs) == 1 else "it and the other logs hold"
         cause = f"{holds} {selection.fit.unmasked.sum()} independent readings for {len(selection.leaders)} parameters"

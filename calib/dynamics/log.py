@@ -1,7 +1,7 @@
 """Reading a log of joint readings and drive forces: checking it, dropping repeated rows and finding its gaps."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -13,6 +13,7 @@ from calib.dynamics.regressor import force_unit
 from calib.model.effects.conditions import stated_payloads
 from calib.model.machine import Machine
 from calib.model.table_configurations import joint_readings
+from calib.tables.reader import column_key
 from calib.tables.table import Table
 
 # The fewest rows that a stretch without gaps needs. Fewer would not fill the shortest smoothing window, which has 11
@@ -28,6 +29,8 @@ _GAP_STEPS = 6
 # ignores small but real motions, and a smaller one takes the give of a servo for motion. Chosen by judgement, at about
 # ten times what the held joints of a real UR10e gave while another was swept.
 _HELD_SHARE = 0.003
+# A force column may hold a drive's current in one of these units. It is not converted: the drive's gain does that.
+_CURRENT_UNITS = ("A", "mA")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,8 @@ class Log:
     `rows` holds their indices in `table`, and `times` (rows,) their rising times in seconds. `readings` (rows, joints)
     are in mm or degrees, and `forces` (rows, joints) in N or N·m. `has_force` (joints,) marks the joints whose force
     was read. The other columns of `forces` are only placeholders, and never enter a fit. `payloads` holds the
-    mass at the tool in kg for every row of `table`, if it states one.
+    mass at the tool in kg for every row of `table`, if it states one. `stated_units` holds the unit of each joint's
+    force column whose header has one. If that is a current's, `forces` holds the current.
     """
 
     table: Table
@@ -49,6 +53,7 @@ class Log:
     has_force: Array
     bridged: float = field(default=0.0, kw_only=True)  # pauses up to this many seconds never count as gaps
     payloads: Array | None = None
+    stated_units: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def step(self) -> float:
@@ -73,6 +78,27 @@ def force_column(table: Table | None, machine: Machine, joint: str) -> str:
     )
     names = [*short, f"force_{joint}"]
     return next((name for name in names if table is not None and table.has(name)), names[0])
+
+
+def logged_units(
+    machine: Machine, logs: Sequence[Log], fitted: Mapping[str, str] | None = None
+) -> dict[str, str]:
+    """Return the unit of each joint's logged force: N, N·m, or that of a current.
+
+    `fitted` holds the units of a result that the logs are to be compared with. A column without a unit is taken to be
+    like the others. Raise InputError if one drive is given in two units.
+    """
+    units = dict(fitted or {})
+    for log in logs:
+        for joint, unit in log.stated_units.items():
+            if units.setdefault(joint, unit) != unit:
+                column, other = (
+                    force_column(log.table, machine, joint),
+                    "the result" if fitted else "another log",
+                )
+                cause = f"column '{column}' is in {unit}, but {other} has that drive in {units[joint]}"
+                raise log.table.error(cause, "Give each drive in the same unit in every log.")
+    return {joint: units.get(joint, force_unit(machine, joint)) for joint in machine.joints}
 
 
 def held_joints(readings: Array, scales: Array) -> Array:
@@ -114,8 +140,11 @@ def read_log(machine: Machine, table: Table, with_forces: bool = True, joints: S
         if machine.structure.is_periodic(joint):
             reading[:] = np.unwrap(reading, period=360)
     forces = np.zeros((len(table), len(machine.joints) * with_forces))
+    headed = {column_key(name): unit for name, unit in table.units.items()}
+    stated = {joint: unit for joint, column in columns.items() if (unit := headed.get(column_key(column)))}
     for joint, column in columns.items():
-        forces[:, machine.joints.index(joint)] = table.numbers(column, force_unit(machine, joint))
+        unit = stated[joint] if stated.get(joint) in _CURRENT_UNITS else force_unit(machine, joint)
+        forces[:, machine.joints.index(joint)] = table.numbers(column, unit)
     rows = np.flatnonzero(~_repeats(times, readings, forces))
     kept = rows if len(rows) < len(times) else slice(None)
     log = Log(
@@ -127,6 +156,7 @@ def read_log(machine: Machine, table: Table, with_forces: bool = True, joints: S
         forces[kept],
         np.isin(machine.joints, list(columns)),
         _payloads(table),
+        stated,
     )
     if len(rows) < FEWEST_ROWS or max(part.stop - part.start for part in log.stretches) < FEWEST_ROWS:
         raise table.error(

@@ -6,9 +6,8 @@ import numpy as np
 
 from calib.arrays import Array, rms
 from calib.dynamics.energy import energy_balance, energy_entry, energy_findings
-from calib.dynamics.log import informative_logs, read_log
+from calib.dynamics.log import informative_logs, logged_units, read_log
 from calib.dynamics.payloads import payload_notes
-from calib.dynamics.regressor import force_unit
 from calib.dynamics.signals import Signals, prepare_signals
 from calib.dynamics.springs import beyond_range_notes
 from calib.dynamics.term_selection import filtered_forces
@@ -169,7 +168,7 @@ def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], toler
     record, regressor, machine = result.to_dict(), result._regressor, result.machine
     known = [joint for joint in machine.joints if joint not in record.get("unknown_drives", ())]
     given = [read_log(machine, table, joints=known) for table in tables]
-    logs = informative_logs(machine, given)
+    logs, units = informative_logs(machine, given), logged_units(machine, given, result._logged_units)
     cutoff = max(entry["cutoff"] for entry in log_entries(record))
     signals = Signals([prepare_signals(machine, log, None, cutoff, average=False) for log in logs])
     measured, valid_samples = filtered_forces(regressor, signals)
@@ -177,7 +176,7 @@ def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], toler
         [p.filtered(regressor.forces(p.motion, record["model"]["values"]).T) for p in signals.pieces]
     )
     drives: Record = {
-        joint: {"before": rms(force[valid]), "after": rms(error[valid]), "unit": force_unit(machine, joint)}
+        joint: {"before": rms(force[valid]), "after": rms(error[valid]), "unit": units[joint]}
         for joint, force, error, valid in zip(
             machine.joints, measured, predicted - measured, valid_samples, strict=True
         )
@@ -187,10 +186,12 @@ def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], toler
         for log, own in zip(logs, signals.logs, strict=True)
     ]
     notes = result._coverage_cautions(np.concatenate([log.readings for log in logs]))
-    balances = [
-        energy_balance(regressor, record["model"]["values"], log, cutoff, log.has_force) for log in logs
-    ]
-    notes += [f"In the energy balance, {f.message}. {f.mend}" for f in energy_findings(balances, logs)]
+    energy = None
+    if not record.get("unscaled_currents"):
+        values = record["model"]["values"]
+        balances = [energy_balance(regressor, values, log, cutoff, log.has_force) for log in logs]
+        notes += [f"In the energy balance, {f.message}. {f.mend}" for f in energy_findings(balances, logs)]
+        energy = energy_entry(balances)
     notes += [note for log in logs for note in payload_notes(regressor, log)]
     notes += beyond_range_notes(regressor, np.concatenate([piece.motion.states for piece in signals.pieces]))
     if still := [joint for joint in known if np.isnan(drives[joint]["after"])]:
@@ -200,7 +201,7 @@ def dynamics_check_record(result: DynamicsResult, tables: Sequence[Table], toler
         "format": FORMAT,
         "drives": drives,
         "rms": {key: rms(values) for key, values in errors.items()},
-        "energy": energy_entry(balances),
+        "energy": energy,
         "signals": filtering[0],
         "logs": filtering,
         "tables": [table_entry(log.table, rows=len(table)) for log, table in zip(given, tables, strict=True)],

@@ -53,8 +53,6 @@ def dynamics_record(
     unit = max(
         units := [drive["unit"] for drive in drives.values() if np.isfinite(drive["after"])], key=units.count
     )
-    values = dict(zip(selection.leaders, identification.values, strict=True))
-    values |= {twin: values[other] for twin, other in selection.merged_terms.items() if other in values}
     entries = _log_entries(identification)
     return record_head(machine, any(log.table.is_simulated() for log in logs)) | {
         "subject": "dynamics",
@@ -77,6 +75,7 @@ def dynamics_record(
         "signals": entries[0],
         "logs": entries,
         "unknown_drives": np.array(machine.joints)[~identification.fitted].tolist(),
+        "unscaled_currents": identification.unscaled_currents,
         "still_joints": (still := _still_joints(identification)),
         "physical": {
             "possible": identification.bodies[1] <= identification.bodies[2],
@@ -86,13 +85,13 @@ def dynamics_record(
         "prior_test": test and dict(zip(("chi2", "bound", "count"), test, strict=True)),
         "hidden": [names[index] for index in selection.dropped_stds],
         "model": {
-            "values": {names[index]: value for index, value in values.items()},
+            "values": identification.named_values,
             "bodies": {
                 name: value for name, value in zip(names, identification.bodies[0], strict=True) if value
             },
             **selection.regressor.stored(),
         },
-        "energy": energy_entry(identification.energy_balances),
+        "energy": None if identification.unscaled_currents else energy_entry(identification.energy_balances),
         "tables": [table_entry(log.table, rows=len(log.table) + len(log.table.skipped)) for log in logs],
         "notes": [
             *_coverage_notes(identification, list(still)),
@@ -186,7 +185,7 @@ def _status(size: float, std: float) -> str:
 
 
 def _drive_errors(identification: Identification) -> Record:
-    """Return each drive's rms force errors and its σ for new motions, in N or N·m.
+    """Return each drive's rms force errors and its σ for new motions, in the logs' units.
 
     'before' is the error with the machine file's values. A base parameter that the file does not fully give counts
     as zero.
@@ -200,7 +199,7 @@ def _drive_errors(identification: Identification) -> Record:
     per_drive = zip(*map(fit.rms, errors), identification.prediction_stds, strict=True)
     return {
         joint: dict(zip(("before", "after", "held_out", "std"), values, strict=True))
-        | {"unit": force_unit(machine, joint)}
+        | {"unit": identification.units[joint]}
         for joint, values in zip(machine.joints, per_drive, strict=True)
     }
 

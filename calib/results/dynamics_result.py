@@ -119,6 +119,11 @@ class DynamicsResult(ResultBase):
         """The regressor of the identified model, rebuilt from the record so that a loaded result has one too."""
         return Regressor.from_stored(self.machine, self._record["options"]["friction"], self._record["model"])
 
+    @property
+    def _logged_units(self) -> dict[str, str]:
+        """The unit in which each drive's force was logged, and is predicted. It may be that of a current."""
+        return {joint: drive["unit"] for joint, drive in self._record["drives"].items()}
+
     def _coverage_cautions(self, readings: Array | None = None) -> list[str]:
         """Return sentences on what a fit of only some joints cannot say, of a motion with `readings` (rows, joints)."""
         cautions, joints = [], self.machine.joints

@@ -21,6 +21,17 @@ _MASS_SIGMAS = 4
 _FRICTION_CHANGE_SIGMAS = 3.5
 
 
+def _require_one_scale(first: DynamicsResult, second: DynamicsResult) -> None:
+    """Raise InputError if the results' parameters differ in scale, which would pass for a payload."""
+    records = first.to_dict(), second.to_dict()
+    if any(record.get("unscaled_currents") for record in records):
+        cause = "a result comes from currents whose gains are not known, so its masses are not in kg"
+        raise InputError(cause, "Multiply each current by its gain, and identify again.")
+    if len({bool(record["model"].get("gains")) for record in records}) > 1:
+        cause = "only one of the results has identified gains, so their masses differ in scale"
+        raise InputError(cause, "Multiply the forces of both logs by the gains, and identify each log alone.")
+
+
 def payload_record(first: DynamicsResult, second: DynamicsResult) -> Record:
     """Return the rigid body on the platform that best explains the change in the base parameters.
 
@@ -30,6 +41,7 @@ def payload_record(first: DynamicsResult, second: DynamicsResult) -> Record:
     is in mm. A χ² test of the residual says whether a payload explains the whole change. Friction parameters are
     compared one by one.
     """
+    _require_one_scale(first, second)
     a, b = (result.to_dict()["parameters"] for result in (first, second))
     roles = {term.name: term.role for term in first._regressor.terms}
     shared = [name for name in first.covariance.index if name in second.covariance.index]
@@ -77,7 +89,7 @@ def payload_record(first: DynamicsResult, second: DynamicsResult) -> Record:
         "friction_changed": [
             name
             for name in shared
-            if roles[name] not in ("body", "motor")
+            if roles[name] not in ("body", "motor", "payload")
             and abs(a[name]["value"] - b[name]["value"])
             > _FRICTION_CHANGE_SIGMAS * np.hypot(a[name]["std"], b[name]["std"])
         ],

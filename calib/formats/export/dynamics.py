@@ -37,6 +37,11 @@ def export_dynamics(machine: Machine, record: Mapping[str, Any], target: str) ->
             f"the result knows nothing of the drive of {unknown[0]}, which a simulator would take for zero"
         )
         raise InputError(cause, "Identify every joint, or export to json.")
+    if target in ("urdf", "mjcf") and (currents := record.get("unscaled_currents")):
+        cause = (
+            f"{currents[0]} was logged as a current and its gain is not known, so the masses are not in kg"
+        )
+        raise InputError(cause, "Identify the gains with a second log and --payload, or log forces.")
     if target == "mjcf":
         text, notes = dynamics_as_mjcf(machine, record)
         return Export(text, notes=notes)

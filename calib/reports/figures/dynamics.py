@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import signal
 
 from calib.arrays import Array, subsample
-from calib.dynamics.regressor import Motion, Regressor
+from calib.dynamics.regressor import Motion, Regressor, force_unit
 from calib.files.records import Record
 from calib.reports.figures.canvas import BLUE, GREY, ORANGE, Plot, panel_grid, set_labels, shared_legend
 from calib.reports.text.dynamics import fitted_drives, log_entries
@@ -79,9 +79,8 @@ def friction_figure(record: Record, forces: pd.DataFrame, regressor: Regressor) 
             shown[f"rate_{joint}"], shown[f"friction_{joint}"], "o", ms=1.5, color=GREY, label="measured"
         )
         axes.plot(rates, _friction_curve(record, regressor, index, rates), color=BLUE, label="model")
-        set_labels(
-            axes, f"rate [{'m' if drive['unit'] == 'N' else 'rad'}/s]", f"friction [{drive['unit']}]", joint
-        )
+        travel = "m" if force_unit(regressor.machine, joint) == "N" else "rad"
+        set_labels(axes, f"rate [{travel}/s]", f"friction [{drive['unit']}]", joint)
     shared_legend(figure, *panels)
     return figure
 

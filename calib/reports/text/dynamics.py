@@ -92,7 +92,7 @@ def error_lines(record: Record) -> list[str]:
 
 
 def energy_lines(record: Record) -> list[str]:
-    """Return a line on the energy balance, or none for a record that an older release wrote."""
+    """Return a line on the energy balance, or none if the record has none, as with currents of unknown gain."""
     if not (energy := record.get("energy")):
         return []
     places = int(np.clip(3 - np.floor(np.log10(max(energy["exchanged"], 1e-9))), 0, _MAX_DECIMALS))

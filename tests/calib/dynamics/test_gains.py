@@ -24,6 +24,31 @@ def test_an_axis_with_the_payload_in_one_cell():
     assert "only as good as the drives' gains" in repr(calib.identify_dynamics(axis.AXIS, empty))
 
 
+@pytest.mark.slow
+def test_currents_give_masses_only_with_a_gain():
+    empty, loaded = (
+        logged.assign(f1=logged.f1 / 40).rename(columns={"f1": "f1 [A]"})
+        for logged in (axis.log(), axis.log(seed=1, mass=25))
+    )
+    bare = calib.identify_dynamics(axis.AXIS, empty)
+    assert (bare.verdict, list(axis.codes(bare))) == ("weak", ["currents"])
+    assert calib.predict(bare, empty).attrs["units"]["f1"] == "A" and " J" not in str(
+        calib.check(bare, empty)
+    )
+    result = calib.identify_dynamics(axis.AXIS, [empty, loaded.assign(payload=5)])
+    assert result.verdict == "good" and result.parameters["value"]["gain_q1"] == pytest.approx(40, rel=0.01)
+    assert "the logged one times" in " ".join(calib.export(result, "mjcf").notes)
+    newtons = axis.log().rename(columns={"f1": "f1 [N]"})
+    for cause, refused in {
+        "not in kg": lambda: calib.export(bare, "mjcf"),
+        "the result has that drive in A": lambda: calib.check(result, newtons),
+        "another log has that drive in A": lambda: calib.identify_dynamics(axis.AXIS, [empty, newtons]),
+        "differ in scale": lambda: calib.compare(result, calib.identify_dynamics(axis.AXIS, newtons)),
+    }.items():
+        with pytest.raises(InputError, match=cause):
+            refused()
+
+
 @pytest.mark.parametrize(
     ("payload", "cause"),
     [("0", "1 value for 2 logs"), ("0,-1", "'-1' is not the mass"), ("0,x", "'x' is not")],

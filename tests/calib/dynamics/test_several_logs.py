@@ -58,7 +58,8 @@ def test_intervals_hold_when_one_log_is_far_noisier():
 
 def test_the_friction_of_a_joint_that_stood_still_is_never_zero():
     result = calib.identify_dynamics(TABLE, sweep(1))
-    assert result.verdict == "weak" and "q2 stood still" in codes(result)["poorly-determined"]
+    assert result.verdict == "good" and "cover only q1" in codes(result)["poorly-determined"]
+    assert calib.identify_dynamics(TABLE, sweep(1), joints="q1,q2").verdict == "weak"
     assert result.parameters["value"][["coulomb_q2", "viscous_q2"]].isna().all()
     predicted = calib.predict(result, sweep(2))
     assert predicted["f2"].isna().all() and "takes q2 out of the posture" in " ".join(
@@ -114,12 +115,12 @@ def test_the_commands_and_the_folder(cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("joints", "verdict"), [(None, "weak"), ("q1", "good")])
-def test_a_real_arms_sweep_of_one_joint(cases, joints, verdict):
+@pytest.mark.parametrize("joints", [None, "q1"])
+def test_a_real_arms_sweep_of_one_joint(cases, joints):
     if not (folder := cases.parent / "faults/dynamics/one-joint-sweep").is_dir():
         pytest.skip("the sweep is not there")
     result = calib.identify_dynamics(folder / "machine.toml", folder / "j1.csv", joints=joints)
-    assert result.verdict == verdict and "q2, q3, q4, q5, q6 stood still" in str(result)
+    assert result.verdict == "good" and "q2, q3, q4, q5, q6 stood still" in str(result)
     np.testing.assert_allclose(
         result.parameters["value"][["coulomb_q1", "viscous_q1"]], [19.96, 33.1], rtol=0.03
     )

@@ -58,11 +58,6 @@ def dynamics_as_mjcf(machine: Machine, record: Mapping[str, Any]) -> tuple[str, 
         if record["physical"]["possible"]
         else "No possible bodies give the identified forces. The model has the nearest ones, so its forces differ."
     ]
-    if partly := list(dict.fromkeys([*record.get("unknown_drives", ()), *record.get("still_joints", ())])):
-        notes.append(
-            f"The logs did not cover {listing(partly)}. The model has no friction there, and whatever else the logs "
-            "did not show of the bodies is a placeholder."
-        )
     if gains := model.get("gains"):
         factors = listing((f"{gain:.6g} for {joint}" for joint, gain in gains.items()), _MOST_NAMES)
         notes.append(
@@ -70,12 +65,16 @@ def dynamics_as_mjcf(machine: Machine, record: Mapping[str, Any]) -> tuple[str, 
         )
     if model.get("load_friction"):
         notes.append("Friction that grows with load is held at its value for the mean load in the logs.")
-    if payloads := model.get("payloads"):
+    if (payloads := model.get("payloads")) and payloads[0]:
         notes.append(f"The bodies include the lightest payload of the logs, {payloads[0]:g} kg.")
     if machine.effects:
         kinds = listing(dict.fromkeys(effect.name for effect in machine.effects))
         notes.append(f"MJCF cannot hold the machine's effects ({kinds}), so they are left out.")
-    return _mjcf(machine, _physical_values(machine, record), model["couplings"], notes)
+    # The Coulomb values already hold the friction at the mean load.
+    values = {
+        n: v for n, v in _physical_values(machine, record).items() if not n.startswith("load_friction_")
+    }
+    return _mjcf(machine, values, model["couplings"], notes)
 
 
 def _with_geometry(machine: Machine, parameters: Mapping[str, float]) -> Machine:
