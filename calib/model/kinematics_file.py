@@ -146,6 +146,14 @@ class KinematicsFile:
             raise self.document.error(
                 f"the platform can move while every sensed joint stands still: {counts}", mend, "structure"
             )
+        if not kinematics.mobility.freedoms:
+            loops = self._open_loops(structure, np.arange(len(structure.joints), len(structure.variables)))
+            raise self.document.error(
+                "the mechanism is jammed: its constraints leave it no degree of freedom"
+                + f". With the joints as in [home], {loops}" * bool(loops),
+                "Check the directions of the axes and the lengths, and that no passive joint is missing.",
+                "structure",
+            )
         if structure.freedoms and (cause := _why_not_so_free(kinematics)):
             cause = f"'freedoms' is {structure.freedoms}, but {cause}"
             raise self.document.error(
@@ -166,13 +174,14 @@ class KinematicsFile:
             raise self.document.section("home").error(cause, "Check the directions of the axes.")
         return kinematics
 
-    def _not_assembled(self, structure: Structure) -> InputError:
+    def _open_loops(self, structure: Structure, moving: Array) -> str:
+        """Return the words on the loops that the variables `moving` cannot close, from the file's start values."""
         start = start_values(structure, self.given, self.defaults)
-        scales, moving = (
-            scales_of(structure, self.parameters, start),
-            np.flatnonzero(~moves_platform(structure)),
-        )
-        loops = open_loops_text(structure, self.parameters, start, scales, moving)
+        scales = scales_of(structure, self.parameters, start)
+        return open_loops_text(structure, self.parameters, start, scales, moving)
+
+    def _not_assembled(self, structure: Structure) -> InputError:
+        loops = self._open_loops(structure, np.flatnonzero(~moves_platform(structure)))
         mend = "Check the lengths in [parameters], and put a pose that the machine can reach in [home]."
         return self.document.section("home").error(
             "the machine cannot be assembled at its home"

@@ -261,3 +261,22 @@ def test_accelerations_keep_a_weld_closed():
     moving = MachineMotion(kinematics, now, rates / 1000, accelerations / 1000)
     found = np.array([moving._accelerations[name] for name in kinematics.structure.variables]).T
     assert found == pytest.approx((before - 2 * now + after) / step**2, abs=0.01)
+
+
+def test_a_jammed_linkage_is_refused():
+    sarrus = """
+[structure]
+joints = ["q"]
+passive = ["k1", "w1", "h2", "k2", "w2"]
+platform = "tx(100) Ry(q) tz(200) Ry(k1) tz(200) Ry(w1) tx(-100)"
+welds = [{ from = "Rz(90) tx(100) Ry(h2) tz(200) Rx(8) Ry(k2) tz(200) Ry(w2) tx(-100) Rz(-90)", to = "platform" }]
+[home]
+q = 40
+k1 = -80
+w1 = 40
+h2 = 40
+k2 = -80
+w2 = 40
+"""
+    with pytest.raises(calib.InputError, match=r"is jammed.*weld 'weld1' stays open by \d"):
+        parse_machine(sarrus, "sarrus.toml")
