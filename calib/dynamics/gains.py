@@ -155,8 +155,8 @@ def gain_notes(selection: TermSelection, stds: Mapping[str, float]) -> Iterator[
             "A gain is the true force per logged force. The parameters are in true units, and are as good as the "
             "payload's mass. Errors and predicted forces are in the log's units, as the drives take them."
         )
-        fitted = zip(regressor.machine.joints, selection.fit.unmasked.any(axis=1), strict=True)
-        if unseen := [joint for joint, is_fitted in fitted if is_fitted and joint not in regressor.gains]:
+        fitted = np.array(regressor.machine.joints)[selection.fit.unmasked.any(axis=1)].tolist()
+        if unseen := [joint for joint in fitted if joint not in regressor.gains]:
             yield (
                 f"The logs do not show the gain of {listing(unseen)} to {_MAX_GAIN_STD:.0%}. It is left at 1, so what "
                 "rests on such a drive is only as good as its logged force."
