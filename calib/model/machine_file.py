@@ -210,7 +210,10 @@ def _read_joints(structure: Structure, section: Section) -> dict[str, Joint]:
         table = section.section(name)
         table.require_known_keys(Joint._fields if name in structure.joints else ("min", "max"))
         joint = sensors[name] = Joint(
-            *(table.number(key, positive=key in ("sigma", "rate", "acceleration", "effort")) for key in Joint._fields)
+            *(
+                table.number(key, positive=key in ("sigma", "rate", "acceleration", "effort"))
+                for key in Joint._fields
+            )
         )
         if joint.min is not None and joint.max is not None and joint.min >= joint.max:
             raise table.error(f"'{name}' has a min that is not below its max", "Swap or correct them.")

@@ -174,6 +174,9 @@ def refusals(url, machine):
 
 def interrupt_and_overrun(url, machine):
     """Ctrl-C stops the machine, and keeps the samples, the modes and the user's program. A stall loses samples."""
+    signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # A shell's background job starts with it ignored.
     Path("part.ngc").write_text("M2\n")
     at_the_machine("mode auto", "open /mnt/part.ngc", "mode mdi", "mdi G20 G61")
     actions = {
