@@ -203,7 +203,7 @@ def camera() -> None:
     "forces",
     multiple=True,
     metavar="JOINT=PIN",
-    help="The HAL pin of a joint's force, with any factor to N or N·m, as 'q1=pid.0.output*12.5'; once for each.",
+    help="The HAL pin of a joint's force, with any factor to N or N m, as 'q1=pid.0.output*12.5'; once for each.",
 )
 @options.rate
 @options.acceleration

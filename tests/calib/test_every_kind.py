@@ -50,6 +50,7 @@ def test_forward_undoes_inverse(name):
 
 
 @pytest.mark.parametrize(("name", "kind"), PAIRS)
+@pytest.mark.slow
 def test_derivatives_agree_with_finite_differences(name, kind):
     rng = np.random.default_rng(2)
     # An elastic closure's derivatives leave out a term that grows with the strain, so its errors are kept tiny.

@@ -162,6 +162,7 @@ def test_a_mistyped_url_does_not_show_the_key(tmp_path, url):
     assert outcome.exit_code in (2, 3) and KEY[:12] not in outcome.output
 
 
+@pytest.mark.slow
 def test_the_key_is_in_no_stored_file(tmp_path):
     server = Moonraker(FILES, KEY)
     server.klipper.trigger = 1.5

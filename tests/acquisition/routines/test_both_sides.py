@@ -26,6 +26,7 @@ def record_moves(monkeypatch):
     return targets
 
 
+@pytest.mark.slow
 def test_the_extra_moves_keep_clear_and_bring_every_joint_both_ways(tmp_path, monkeypatch):
     targets = record_moves(monkeypatch)
     delta = edited("linear-delta", end="[obstacles]\nspheres = [{ centre = [60, 0, 20], radius = 30 }]")
@@ -70,6 +71,7 @@ def test_what_cannot_be_done_from_both_sides_is_refused(cli, options, message):
     assert message in run.stderr and not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_a_repeated_pose_does_not_make_the_next_one_doubtful(tmp_path, capsys):
     acquisition.measure_poses(
         machine("linear-delta"), tmp_path, count=4, both_sides=True, simulate=True, yes=True

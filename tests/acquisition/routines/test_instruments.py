@@ -70,6 +70,7 @@ def entries(folder):
 
 
 @pytest.mark.parametrize("frame", [b"01A+00.12345\r", b"01A+000.1235\r"])
+@pytest.mark.slow
 def test_an_unattended_run_in_inches_is_refused_before_anything_moves(tmp_path, frame):
     with on_terminal(controller := Grbl()) as port, mitutoyo(frame) as (_, url):
         wiring = {"controller": f"grbl:{port}", "count": 1, "yes": True}
@@ -182,6 +183,7 @@ def test_counters_that_were_reset_in_a_break_get_their_zeros_back(tmp_path):
         np.testing.assert_allclose(run("broken")[planar.joints], unbroken[planar.joints], atol=0.002)
 
 
+@pytest.mark.slow
 def test_the_journal_names_each_picture_and_a_repeated_one_is_doubted(tmp_path, capsys):
     acquisition.measure_camera(machine("orthoglide"), tmp_path / "first", count=3, simulate=True, yes=True)
     described = parse_machine(Journal(tmp_path / "first").header["running"], "m.toml")
@@ -288,6 +290,7 @@ def test_ctrl_c_at_a_machine_that_is_moved_by_hand(tmp_path):
     np.testing.assert_allclose(np.array(lengths, float), expected, atol=0.006)
 
 
+@pytest.mark.slow
 def test_a_tethered_picture_that_is_retaken_replaces_only_its_own_step(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("acquisition.devices.cameras.folder._FILE_TIMEOUT", 0.2)
     acquisition.measure_camera(machine("orthoglide"), tmp_path / "first", count=2, simulate=True, yes=True)

@@ -47,12 +47,14 @@ def rehearse(cli, procedure, kind, out, *options):
         ("poses", "hexapod", ["--count", 20]),
     ],
 )
+@pytest.mark.slow
 def test_a_procedure_runs_unattended(cli, procedure, kind, options):
     record = rehearse(cli, procedure, kind, "run", *options)
     assert record["simulated"] and record["verdict"] != "rejected"
     assert record["rms"]["after"] < min(0.025, record["rms"]["before"] / 2)
 
 
+@pytest.mark.slow
 def test_leg_parallelism_corrects_the_virtual_machine(cli):
     first = rehearse(cli, "leg-parallelism", "orthoglide", "first")
     assert first["rms"]["after"] < min(0.03, first["rms"]["before"] / 5)
@@ -312,6 +314,7 @@ def test_a_gauge_that_never_moves_is_not_good(samples):
     assert "stuck" in [warning["code"] for warning in calib.fit(machine("orthoglide"), table).warnings]
 
 
+@pytest.mark.slow
 def test_measuring_stops_at_the_target_or_says_that_it_cannot(cli):
     Path("m.toml").write_text(TEXTS["3-rrr"])
     arguments = "measure", "poses", "m.toml", "--simulate", "--yes", "--no-report", "--count", 40

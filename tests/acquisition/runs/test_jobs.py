@@ -23,6 +23,7 @@ def test_every_job_is_tried_and_the_exit_code_is_the_gravest(cli):
     assert "line 8" in outcomes[0]["problems"][0] and "over 0.0001" in outcomes[1]["problems"][0]
 
 
+@pytest.mark.slow
 def test_a_results_own_job_repeats_it(cli, samples):
     folder = samples / "orthoglide"
     cli(

@@ -72,6 +72,7 @@ def test_the_arms_friction(cases):
     assert list(result.to_dict()["model"]["couplings"]) == ["q5_plus_q6"] and result.verdict == "good"
 
 
+@pytest.mark.slow
 def test_the_arm_held_out_and_in_urdf(cases):
     log = calib.read_table(cases / "tx40/run.csv.gz")
     result = calib.identify_dynamics(cases / "tx40/machine.toml", log.query("0.1 <= t < 5.2"), physical=True)

@@ -202,6 +202,7 @@ def ask(port, line):
 
 
 @pytest.mark.parametrize(("kind", "changes"), [("linear-delta", LINEAR), ("rotary-delta", ROTARY)])
+@pytest.mark.slow
 def test_real_kalico_moves_its_joints_as_our_model_predicts(tmp_path, kind, changes):
     config = tmp_path / "printer.cfg"
     result = calibrated(imported(config, real_software.klipper_config(kind)), **changes)

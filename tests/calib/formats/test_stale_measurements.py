@@ -39,6 +39,7 @@ def fit(found):
 
 
 @pytest.mark.parametrize(("endstop", "size"), [(268, "32 mm"), (299, "1 mm"), (300.5, "0.5 mm")])
+@pytest.mark.slow
 def test_the_recipe_warns_at_each_step_and_refuses_to_write(cli, tmp_path, endstop, size):
     (config := tmp_path / "printer.cfg").write_text(text := printer_cfg(endstop))
     said = f"disagree with the stored geometry by {size}"

@@ -74,6 +74,7 @@ def test_maslow_anchors(cases):
     ("case", "frame", "limit"),
     [("hexapod-mocap", "base", 1.05), ("fanuc-tracker", "fit", 0.68), ("irb120-wire", "fit", 0.35)],
 )
+@pytest.mark.slow
 def test_error_on_rows_that_were_not_fitted(cases, case, frame, limit):
     result = calib.fit(cases / case / "machine.toml", cases / case / "train.csv", frame=frame)
     assert calib.check(result, cases / case / "test.csv")["rms"]["after"] <= limit

@@ -15,6 +15,7 @@ def test_a_search_finds_what_the_local_fit_misses(cases, search):
     assert recovers(cases, 0, search) and recovers(cases, 4, search)
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_convergence(cases, tmp_path):
     result = calib.fit(
         rough_planar(cases, 1), cases / "planar-redundant/exact.csv", search="pso", validate=False

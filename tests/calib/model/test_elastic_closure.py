@@ -147,6 +147,7 @@ def test_derivatives_hold_under_strain():
         assert pytest.approx(rates, rel=0.02, abs=0.03) == (ends[1] - ends[0])[:, :3].T / 2e-3
 
 
+@pytest.mark.slow
 def test_limits_of_passive_joints_shape_the_workspace():
     limited = translator(more="[joints]\ns1 = { min = -20, max = 20 }")
     assert calib.plan_poses(limited, "pose", count=8)["goal_y"].abs().max() <= 20.01

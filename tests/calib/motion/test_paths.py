@@ -96,6 +96,7 @@ def test_forces_stay_within_the_drives_limits():
     assert peaks[1] < 60.5 < peaks[0]
 
 
+@pytest.mark.slow
 def test_a_procedure_goes_round_a_gauge_stand(tmp_path, monkeypatch):
     targets, move = [], VirtualController.move
     monkeypatch.setattr(

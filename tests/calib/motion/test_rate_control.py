@@ -51,6 +51,7 @@ def test_the_published_tables_of_damping(elbow):
         assert run.eigenvalues == pytest.approx(np.add(eigenvalues, run.damping**2), abs=0.05)
 
 
+@pytest.mark.slow
 def test_rates_and_deviations_and_the_choice():
     found = calib.tune_damping(
         ARM, "x=-420,y=0", start="q1=-1,q2=2", dampings=[0, 20, 40, 100], rate=15, deviation=20

@@ -67,6 +67,7 @@ def test_a_machine_shows_in_jupyter_as_text():
 
 
 @pytest.mark.parametrize("options", [{"free": []}, {"free": "offset1"}])
+@pytest.mark.slow
 def test_reports_with_next_to_nothing_free(tmp_path, options):
     run = runs.hexapod(0, rows=12)
     folder = calib.fit(run.truth, run.table, frame="base", **options).save(tmp_path / "run")

@@ -38,6 +38,7 @@ def moved(table, first, translation, rotation=(0, 0, 0)):
     ],
     ids=["bumped", "slightly", "near the end", "carried elsewhere"],
 )
+@pytest.mark.slow
 def test_a_moved_instrument_gets_a_new_setup(first, translation, rotation, frame):
     run = runs.hexapod(0)
     result = calib.fit(run.nominal, moved(run.table, first, translation, rotation), frame=frame)
@@ -136,6 +137,7 @@ def test_the_column_t_orders_the_run():
     ]
 
 
+@pytest.mark.slow
 def test_one_of_several_markers_is_named():
     rng = np.random.default_rng(0)
     table = simulate.position(perturbed(machine("hexapod"), rng, 0.2), 120, rng)

@@ -16,6 +16,7 @@ def fit(cases):
     )
 
 
+@pytest.mark.slow
 def test_maslow_repeats_scatter_as_claimed_and_ask_for_the_scale(fit):
     results = [fit("maslow", f"repeat{n}.csv") for n in range(1, 6)]
     scatter = np.std([result.parameters["value"][ANCHORS] for result in results], axis=0, ddof=1)
@@ -76,6 +77,7 @@ def test_poses_on_a_line_are_not_good(fit):
         ("irb120-wire", "train.csv"),
     ],
 )
+@pytest.mark.slow
 def test_usable_runs_are_not_rejected(fit, case, table):
     result = fit(case, table)
     assert result.verdict != "rejected"

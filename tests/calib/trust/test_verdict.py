@@ -17,6 +17,7 @@ def spoilt(run, rows, size):
 
 
 @pytest.mark.parametrize(("rows", "size"), [([7], 0.4), ([3, 4, 5, 30, 41], 1), ([10, 20], 500)])
+@pytest.mark.slow
 def test_outliers_are_listed_and_do_no_harm(rows, size):
     run = runs.hexapod(0)
     result = calib.fit(run.nominal, spoilt(run, rows, size))
@@ -56,6 +57,7 @@ def test_a_move_beyond_belief_is_rejected():
     assert "offset2" in result.warnings[0]["message"]
 
 
+@pytest.mark.slow
 def test_a_fit_without_gain_is_good_only_at_the_noise():
     run = runs.hexapod(0)
     assert calib.fit(run.truth, run.table).verdict == "good"

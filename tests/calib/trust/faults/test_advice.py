@@ -122,6 +122,7 @@ def test_ending_each_move_in_one_direction():
     assert_mended(calib.fit(slide(), slide_run(lambda q: -0.05), frame="base"))
 
 
+@pytest.mark.slow
 def test_freeing_the_instruments_scale():
     rng = np.random.default_rng(0)
     table = cf.hexapod_table(cf.values(machine("hexapod")), cf.hexapod_poses(50, rng), rng)
@@ -130,6 +131,7 @@ def test_freeing_the_instruments_scale():
     assert_mended(calib.fit(machine("hexapod"), table, free=free), 0.02 * 3**0.5)
 
 
+@pytest.mark.slow
 def test_the_spools_of_a_real_cable_robot(cases):
     folder = cases.parent / "faults/verdict/free-hides-fault"
     if not folder.is_dir():

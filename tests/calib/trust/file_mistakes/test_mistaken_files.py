@@ -68,6 +68,7 @@ def scara_table(elbows):
 @pytest.mark.parametrize(
     "shift", [91.6, *(pytest.param(shift, marks=pytest.mark.slow) for shift in (-60, 424))]
 )
+@pytest.mark.slow
 def test_an_offset_that_all_struts_lack_is_named(shift):
     run = runs.hexapod(0, rows=40)
     table = run.table.assign(**{strut: run.table[strut] - shift for strut in cf.STRUTS})
@@ -82,6 +83,7 @@ def test_encoders_that_count_from_where_they_were_switched_on():
     assert assert_cured(run.nominal, run.table - run.table.iloc[0], "offset").verdict == "rejected"
 
 
+@pytest.mark.slow
 def test_a_wrong_sign_is_blamed_before_the_rows(tmp_path):
     name, run, steps = "top1_y", runs.hexapod(1, rows=40), []
     nominal = with_values(run.nominal, {name: -run.nominal.settings[name].value})
