@@ -158,11 +158,14 @@ class Stratum:
     def _rows(self) -> Array:
         """The residuals, terms and design side by side, whitened so that their noise is independent."""
         own = self.readings
-        rows = np.column_stack([own.residuals, own.terms, own.design]) / self.scales[own.groups, None]
+        rows = np.column_stack([own.residuals, own.terms, own.design])
+        rows /= self.scales[own.groups, None]
         if self.correlation:
-            later = own.previous >= 0
-            rows[later] -= self.correlation * rows[own.previous[later]]
-            rows[later] /= np.sqrt(1 - self.correlation**2)
+            correlations = self.correlation * (own.previous[:, None] >= 0)
+            earlier = rows[own.previous]
+            earlier *= correlations
+            rows -= earlier
+            rows /= np.sqrt(1 - correlations**2)
         return rows
 
     @cached_property
@@ -214,16 +217,20 @@ class Stratum:
         weights = np.append(noise / np.array(list(sigmas.values())) ** 2, np.zeros(len(self._geometry)))
         return columns, normal + np.diag(weights + 1e-13 * np.diag(normal) + 1e-300)
 
-    def products_given(self, sigmas: Sigmas, noise: float) -> Array:
-        """Return the `products` without what terms with these prior `sigmas` explain, given the `noise`."""
+    def products_given(self, sigmas: Sigmas, noise: float, count: int | None = None) -> Array:
+        """Return the `products` without what terms with these prior `sigmas` explain, given the `noise`.
+
+        With a `count`, only the products of that many first columns are worked out.
+        """
         if not sigmas:
-            return self.products
-        columns = list(sigmas)
-        mixed = self.products[columns] * (np.array(list(sigmas.values())) / np.sqrt(noise))[:, None]
-        normal = mixed[:, columns] * np.array(list(sigmas.values())) / np.sqrt(noise)
+            return self.products[:count, :count]
+        columns, weights = list(sigmas), np.array(list(sigmas.values())) / np.sqrt(noise)
+        normal = self.products[np.ix_(columns, columns)] * np.outer(weights, weights)
         normal += np.diag(1 + 1e-12 * np.diag(normal))
-        explained = linalg.solve_triangular(np.linalg.cholesky(normal), mixed, lower=True, check_finite=False)
-        return self.products - explained.T @ explained
+        root = linalg.lapack.dtrtri(np.linalg.cholesky(normal), lower=True)[0]
+        explained = root * weights @ self.products[columns, :count]
+        products = explained.T @ explained
+        return np.subtract(self.products[:count, :count], products, out=products)
 
     def held_out_squares(self, sigmas: Sigmas, noise: float) -> float:
         """Return the sum of squares of each fold's residuals, in the fit of these terms to the other folds."""
@@ -257,7 +264,11 @@ class Stratum:
     def scales_given(self, sigmas: Sigmas, noise: float) -> Array:
         """Return the `scales` that the residuals show once the terms with these prior `sigmas` are fitted."""
         columns, normal = self._with_priors(self._total, sigmas, noise)
-        design, inverse, groups = self._rows[:, columns], np.linalg.inv(normal), self.readings.groups
+        design, inverse, groups = (
+            self._rows.take(columns, axis=1),
+            np.linalg.inv(normal),
+            self.readings.groups,
+        )
         left = self._rows[:, 0] - design @ (inverse @ self._total[columns, 0])
         spare = self.readings.shares - np.einsum("ij,ij->i", design @ inverse, design)
         squares, dof = (np.bincount(groups, own, len(self.scales)) for own in (left**2, spare))

@@ -92,11 +92,14 @@ class Selection:
         """Make these the chosen families, and estimate the variance of the noise that they leave."""
         self.chosen = chosen
         for _ in range(3):
-            self._products = self.stratum.products_given(self.sigmas(), self.noise)
-            before, self.noise = self.noise, self._noise_in(self._products)
+            before, self.noise = self.noise, self._noise_left(chosen)
             if abs(np.log(self.noise / before)) < 0.2:
                 break
         self.noise = before
+        self._products = self.stratum.products_given(self.sigmas(), self.noise)
+
+    def _noise_left(self, chosen: Chosen) -> float:
+        return self._noise_in(self.stratum.products_given(self.sigmas(chosen), self.noise, count=1))
 
     def _noise_in(self, products: Array) -> float:
         return (max(products[0, 0], 0) + self.stratum.floor) / max(self.stratum.dof, 1)
@@ -166,7 +169,7 @@ class Selection:
             missed = self.stratum.held_out_squares(self.sigmas(), self.noise) if good else 0.0
             for offer in sorted(good, key=_gain, reverse=True)[:_MAX_TRIED]:
                 chosen = self.chosen | dict.fromkeys(offer.families, offer.prior)
-                noise = self._noise_in(self.stratum.products_given(self.sigmas(chosen), self.noise))
+                noise = self._noise_left(chosen)
                 if self.stratum.held_out_squares(self.sigmas(chosen), noise) < missed:
                     self._adopt(chosen)
                     break
