@@ -39,20 +39,19 @@ class EffectTerms(NamedTuple):
     def derivatives(self, index: int, rows: Array, by_joints: Array, gains: Array) -> Array | None:
         """Return the derivatives (rows, channels, terms) of measurement `index` by the sizes, or None if all are zero.
 
-        The other arguments are those of `rates`.
+        The other arguments are those of `in_rows`.
         """
-        if index not in self.shapes:
-            return None
-        return np.einsum("pnk,npm->nkm", self.rates(by_joints, gains), self.shapes[index][rows])
+        return self.in_rows(index, rows, by_joints, gains) if index in self.shapes else None
 
-    def rates(self, by_joints: Array, gains: Array) -> Array:
-        """Return the derivatives (configurations, rows, channels) of a measurement by the sum of the terms.
+    def in_rows(self, index: int, rows: Array | slice, by_joints: Array, gains: Array) -> Array:
+        """Return the `derivatives` of a measurement that the terms affect.
 
         `by_joints` (configurations, rows, channels, names) begins with the derivatives by all the joints' readings. If
         the one by the growth is needed, it comes last. `gains` is the machine's `cable_per_reading`.
         """
         joints = list(self.joints)
-        return (by_joints[..., joints] / gains[joints]).sum(axis=-1) if joints else by_joints[..., -1]
+        rates = (by_joints[..., joints] / gains[joints]).sum(axis=-1) if joints else by_joints[..., -1]
+        return np.einsum("pnk,npm->nkm", rates, self.shapes[index][rows])
 
 
 class ModelledEffect(NamedTuple):

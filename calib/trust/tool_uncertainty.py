@@ -161,11 +161,6 @@ class ToolUncertainty:
         )
 
     @property
-    def judged_sigmas(self) -> Array:
-        """The σ of the `judged` quantity at each sample."""
-        return self.sigmas[self.judged is ORIENTATION]
-
-    @property
     def has_position(self) -> bool:
         """Whether the σ of the position means anything.
 

@@ -128,7 +128,7 @@ class _Search:
         terms, gains = terms_of(family.effect, self._situations, family.root), self._fitted.problem.gains
         return Repeats.stacked(
             [
-                np.einsum("pnk,npm->nkm", terms.rates(part.by_extra, gains), terms.shapes[index])
+                terms.in_rows(index, slice(None), part.by_extra, gains)
                 for index, part in enumerate(self._linearised.parts)
             ]
         )
